@@ -1,0 +1,1 @@
+vershm_dep = declare_dependency(include_directories: public_include, dependencies: threads_dep)
