@@ -16,6 +16,7 @@ add_project_arguments(
 
 public_include = include_directories('include')
 threads_dep = dependency('threads')
+can_fuzz = cc.get_id() == 'clang' and get_option('b_sanitize').contains('address')
 
 subdir('src')
 if get_option('command').allowed()
@@ -25,5 +26,12 @@ if get_option('bench').allowed()
   subdir('bench')
 endif
 if get_option('tests').allowed()
+  long_suites = ['soak', 'fuzz_soak']
+  add_test_setup('short', exclude_suites: long_suites, is_default: true)
+  # These two suites run none of this build's code, so a sanitizer has nothing to add.
+  add_test_setup('sanitized', exclude_suites: long_suites + ['release', 'models'],
+    env: {'UBSAN_OPTIONS': 'print_stacktrace=1'},
+    timeout_multiplier: 3,
+  )
   subdir('tests')
 endif
