@@ -1,0 +1,12 @@
+# Calls the library but links none, so that a test can pick the release build or a test build.
+test_support = static_library('test_support',
+  'child.c', 'main.c', 'must.c', 'random.c', 'store.c', 'sync.c',
+  include_directories: public_include,
+  dependencies: criterion_dep,
+)
+
+test_support_dep = declare_dependency(
+  link_whole: test_support,
+  include_directories: [public_include, include_directories('.')],
+  dependencies: [criterion_dep, threads_dep],
+)
