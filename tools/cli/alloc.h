@@ -1,0 +1,36 @@
+/* Allocation that cannot fail: without memory the command says so and exits. */
+#ifndef CLI_ALLOC_H
+#define CLI_ALLOC_H
+
+#include <vershm.h>
+
+#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
+
+_Noreturn void out_of_memory(void);
+
+/* Zeroed. */
+void *allocate(size_t count, size_t size);
+
+/* Gives items, moved if need be so that `needed` of them fit. */
+void *grow(void *items, size_t *capacity, size_t needed, size_t item_size);
+
+/* Bytes that grow. Start from {0}; free data. */
+struct buffer {
+    char *data;
+    size_t size;
+    size_t capacity;
+};
+
+/* Makes room for `extra` more bytes and gives their address. */
+char *buffer_reserve(struct buffer *buffer, size_t extra);
+void buffer_append(struct buffer *buffer, vershm_bytes bytes);
+vershm_bytes buffer_bytes(const struct buffer *buffer);
+
+/* A copy, to be freed with bytes_free(). */
+vershm_bytes bytes_copy(vershm_bytes bytes);
+void bytes_free(vershm_bytes bytes);
+
+/* Bytewise, a prefix first. */
+int bytes_compare(vershm_bytes left, vershm_bytes right);
+
+#endif

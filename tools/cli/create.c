@@ -1,0 +1,24 @@
+#include "message.h"
+#include "store.h"
+
+static int run_create(const struct call *call)
+{
+    vershm_options options = creation_options(call);
+    vershm *db;
+    int code = report_file(vershm_open(call->args[0], &options, &db));
+    vershm_close(db);
+    return code;
+}
+
+const struct command create_command = {
+    .name = "create",
+    .usage = "STORE [--max-size S] [--mode MODE]",
+    .summary = "Make a store",
+    .details = "Makes an empty store, which grows as it fills. Succeeds, and changes nothing, if\n"
+               "the store is there already.\n",
+    .example = "vershm create /dev/shm/shop --max-size 1G --mode 660\n",
+    .options = (const struct option_spec[]){MAX_SIZE_OPTION, MODE_OPTION, {0}},
+    .min_args = 1,
+    .max_args = 1,
+    .run = run_create,
+};

@@ -1,0 +1,87 @@
+#include "message.h"
+
+#include "alloc.h"
+#include "text.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+__attribute__((format(printf, 1, 0))) static void say_list(const char *format, va_list list)
+{
+    char *line = NULL;
+    if (vasprintf(&line, format, list) < 0)
+        out_of_memory();
+    flockfile(stderr);
+    fputs("vershm: ", stderr);
+    write_escaped(stderr, vershm_str(line), ESCAPE_SENTENCE);
+    fputc('\n', stderr);
+    funlockfile(stderr);
+    free(line);
+}
+
+void say(const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    say_list(format, list);
+    va_end(list);
+}
+
+int fail(enum exit_code code, const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    say_list(format, list);
+    va_end(list);
+    return code;
+}
+
+void usage_error(const struct command *command, const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    say_list(format, list);
+    va_end(list);
+    fprintf(stderr, "Usage: vershm %s %s\nTry 'vershm %s --help'.\n", command->name, command->usage,
+            command->name);
+    exit(CODE_USAGE);
+}
+
+enum exit_code code_of(vershm_status status)
+{
+    switch (status) {
+    case VERSHM_OK:
+        return CODE_DONE;
+    case VERSHM_NOT_FOUND:
+        return CODE_NO_RECORD;
+    case VERSHM_NOT_INTEGER:
+    case VERSHM_TOO_BIG:
+    case VERSHM_INVALID:
+        return CODE_USAGE;
+    case VERSHM_STALE:
+    case VERSHM_CONFLICT:
+    case VERSHM_OUT_OF_RANGE:
+        return CODE_CONDITION;
+    case VERSHM_BUSY:
+    case VERSHM_TIMEOUT:
+    case VERSHM_DEADLOCK:
+        return CODE_BUSY;
+    case VERSHM_INCOMPATIBLE:
+    case VERSHM_CORRUPT:
+        return CODE_BAD_STORE;
+    default:
+        return CODE_SYSTEM;
+    }
+}
+
+int report(vershm_status status)
+{
+    return status == VERSHM_OK ? CODE_DONE : fail(code_of(status), "%s", vershm_last_error());
+}
+
+int report_file(vershm_status status)
+{
+    int code = report(status);
+    return code == CODE_NO_RECORD ? CODE_SYSTEM : code;
+}

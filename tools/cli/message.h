@@ -1,0 +1,39 @@
+/* Messages on standard error, and the exit codes that go with them. */
+#ifndef CLI_MESSAGE_H
+#define CLI_MESSAGE_H
+
+#include "command.h"
+
+#include <vershm.h>
+
+#define PRINTF_LIKE(index) __attribute__((format(printf, index, (index) + 1)))
+
+enum exit_code {
+    CODE_DONE = 0,
+    CODE_NO_RECORD = 1,
+    CODE_USAGE = 2,     /* Bad usage or bad input. */
+    CODE_CONDITION = 3, /* Stale version, conflict, out of range. */
+    CODE_BUSY = 4,      /* Busy, timed out, or deadlock. */
+    CODE_BAD_STORE = 5, /* Not a store, incompatible, or damaged. */
+    CODE_SYSTEM = 6     /* No such store, no permission, full. */
+};
+
+/* Prints "vershm: " and one line, with its control characters escaped. */
+PRINTF_LIKE(1) void say(const char *format, ...);
+
+/* Says the line and returns code. */
+PRINTF_LIKE(2) int fail(enum exit_code code, const char *format, ...);
+
+/* Says the line and where the help is, and exits with CODE_USAGE. */
+PRINTF_LIKE(2) _Noreturn void usage_error(const struct command *command, const char *format, ...);
+
+/* The exit code for a call on an open store. */
+enum exit_code code_of(vershm_status status);
+
+/* The same, after saying vershm_last_error() if the call failed. */
+int report(vershm_status status);
+
+/* As report(), for a call that takes a path: there VERSHM_NOT_FOUND means no such file. */
+int report_file(vershm_status status);
+
+#endif

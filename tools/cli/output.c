@@ -1,0 +1,64 @@
+#include "output.h"
+
+#include "message.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+static int first_error;
+
+static void do_nothing(int signal_number)
+{
+    (void)signal_number;
+}
+
+/* Makes the write fail instead. A handler, unlike SIG_IGN, is not inherited across exec. */
+static void survive(int signal_number)
+{
+    struct sigaction action;
+    if (sigaction(signal_number, NULL, &action) != 0 || action.sa_handler == SIG_IGN)
+        return;
+    action = (struct sigaction){.sa_handler = do_nothing, .sa_flags = SA_RESTART};
+    sigaction(signal_number, &action, NULL);
+}
+
+/* Started with a standard stream closed, we would open the store in its place and print into it.
+ * The stand-in is opened the wrong way round, so that using it still fails. */
+static void occupy_closed_streams(void)
+{
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++) {
+        int flags = (fd == STDIN_FILENO ? O_WRONLY : O_RDONLY) | O_CLOEXEC;
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", flags) != fd)
+            exit(CODE_SYSTEM);
+    }
+}
+
+void output_start(void)
+{
+    occupy_closed_streams();
+    survive(SIGPIPE);
+    survive(SIGXFSZ);
+    /* One write a message, so that those of concurrent commands do not interleave. */
+    setvbuf(stderr, NULL, _IOLBF, 0);
+}
+
+bool output_failed(void)
+{
+    if (!first_error && ferror(stdout))
+        first_error = errno ? errno : EIO;
+    return first_error != 0;
+}
+
+int output_finish(int code)
+{
+    if (!output_failed())
+        fflush(stdout);
+    if (!output_failed() || first_error == EPIPE)
+        return code;
+    say("cannot write to standard output: %s", strerror(first_error));
+    return code == CODE_DONE ? CODE_SYSTEM : code;
+}

@@ -1,0 +1,139 @@
+#include "text.h"
+
+#include "alloc.h"
+
+#include <inttypes.h>
+
+size_t utf8_decode(vershm_bytes bytes, uint32_t *code_point)
+{
+    static const uint32_t least[] = {0, 0, 0x80, 0x800, 0x10000};
+    const unsigned char *at = bytes.data;
+    *code_point = at[0];
+    if (at[0] < 0x80)
+        return 1;
+    size_t size = at[0] >= 0xf0 ? 4 : at[0] >= 0xe0 ? 3 : 2;
+    if (at[0] < 0xc0 || at[0] > 0xf4 || size > bytes.size)
+        return 0;
+    uint32_t value = at[0] & (0x7fU >> size);
+    for (size_t i = 1; i < size; i++) {
+        if ((at[i] & 0xc0) != 0x80)
+            return 0;
+        value = value << 6 | (at[i] & 0x3fU);
+    }
+    *code_point = value;
+    bool surrogate = value >= 0xd800 && value <= 0xdfff;
+    return value < least[size] || value > 0x10ffff || surrogate ? 0 : size;
+}
+
+size_t utf8_prefix_size(vershm_bytes bytes)
+{
+    const char *data = bytes.data;
+    size_t done = 0;
+    while (done < bytes.size) {
+        uint32_t code_point;
+        size_t size = utf8_decode(vershm_mem(data + done, bytes.size - done), &code_point);
+        if (size == 0)
+            break;
+        done += size;
+    }
+    return done;
+}
+
+/* C0, DEL and C1 command a terminal; the rest reorder or break the line around them. */
+static bool is_control(uint32_t c)
+{
+    return c < 0x20 || (c >= 0x7f && c <= 0x9f) || (c >= 0x2028 && c <= 0x202e) ||
+           (c >= 0x2066 && c <= 0x2069);
+}
+
+static void write_byte_escape(FILE *out, unsigned char byte)
+{
+    static const char named[] = "\n\r\t\\";
+    const char *found = memchr(named, byte, sizeof named - 1);
+    if (found)
+        fprintf(out, "\\%c", "nrt\\"[found - named]);
+    else
+        fprintf(out, "\\x%02x", byte);
+}
+
+void write_escaped(FILE *out, vershm_bytes bytes, enum escape_style style)
+{
+    const char *data = bytes.data;
+    size_t written = 0;
+    size_t at = 0;
+    while (at < bytes.size) {
+        uint32_t c;
+        size_t size = utf8_decode(vershm_mem(data + at, bytes.size - at), &c);
+        if (size && !is_control(c) && !(c == '\\' && style == ESCAPE_FIELD)) {
+            at += size;
+            continue;
+        }
+        fwrite(data + written, 1, at - written, out);
+        write_byte_escape(out, (unsigned char)data[at]);
+        written = ++at;
+    }
+    if (written < at)
+        fwrite(data + written, 1, at - written, out);
+}
+
+char *escaped(vershm_bytes bytes, enum escape_style style)
+{
+    char *text = NULL;
+    size_t size = 0;
+    FILE *out = open_memstream(&text, &size);
+    if (!out)
+        out_of_memory();
+    write_escaped(out, bytes, style);
+    if (fclose(out) != 0)
+        out_of_memory();
+    return text;
+}
+
+struct label label_count(uint64_t count)
+{
+    char digits[21];
+    int size = snprintf(digits, sizeof digits, "%" PRIu64, count);
+    struct label label = {0};
+    char *end = label.text;
+    for (int i = 0; i < size; i++) {
+        if (i > 0 && (size - i) % 3 == 0)
+            *end++ = ',';
+        *end++ = digits[i];
+    }
+    return label;
+}
+
+struct label label_size(uint64_t bytes)
+{
+    static const char *const units[] = {"B", "KiB", "MiB", "GiB", "TiB"};
+    double value = (double)bytes;
+    size_t unit = 0;
+    for (; value >= 1024 && unit + 1 < COUNT_OF(units); unit++)
+        value /= 1024;
+    struct label label;
+    snprintf(label.text, sizeof label.text, "%.*f %s", unit > 0, value, units[unit]);
+    return label;
+}
+
+struct label label_duration(uint64_t duration_ms)
+{
+    uint64_t seconds = duration_ms / 1000;
+    struct label label;
+    if (seconds == 0)
+        snprintf(label.text, sizeof label.text, "%" PRIu64 "ms", duration_ms);
+    else if (seconds < 60)
+        snprintf(label.text, sizeof label.text, "%" PRIu64 ".%" PRIu64 "s", seconds,
+                 duration_ms % 1000 / 100);
+    else if (seconds < 3600)
+        snprintf(label.text, sizeof label.text, "%" PRIu64 "m%02" PRIu64 "s", seconds / 60,
+                 seconds % 60);
+    else
+        snprintf(label.text, sizeof label.text, "%" PRIu64 "h%02" PRIu64 "m", seconds / 3600,
+                 seconds / 60 % 60);
+    return label;
+}
+
+const char *plural(uint64_t count)
+{
+    return count == 1 ? "" : "s";
+}
