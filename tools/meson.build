@@ -1,19 +1,52 @@
+jansson_dep = dependency('jansson', version: '>= 2.11')
+resolv_dep = cc.find_library('resolv') # glibc's base64
+
 cli_include = include_directories('cli')
 cli_args = []
-cli_deps = [vershm_dep]
-cli_sources = files(
+cli_deps = [vershm_dep, jansson_dep, resolv_dep, dependency('ncursesw', include_type: 'system')]
+
+# What reads the input of load and apply. The tests fuzz it.
+cli_reader_sources = files(
   'cli/alloc.c',
-  'cli/create.c',
-  'cli/help.c',
-  'cli/main.c',
+  'cli/base64.c',
+  'cli/edit.c',
+  'cli/interrupt.c',
+  'cli/lines.c',
   'cli/message.c',
-  'cli/metrics.c',
   'cli/number.c',
-  'cli/options.c',
-  'cli/output.c',
-  'cli/store.c',
   'cli/suggest.c',
   'cli/text.c',
+)
+cli_sources = cli_reader_sources + files(
+  'cli/activity.c',
+  'cli/apply.c',
+  'cli/backup.c',
+  'cli/bank.c',
+  'cli/check.c',
+  'cli/create.c',
+  'cli/demo.c',
+  'cli/dump.c',
+  'cli/help.c',
+  'cli/input.c',
+  'cli/json.c',
+  'cli/listing.c',
+  'cli/lock.c',
+  'cli/lock_tree.c',
+  'cli/locks.c',
+  'cli/ls.c',
+  'cli/main.c',
+  'cli/metrics.c',
+  'cli/options.c',
+  'cli/output.c',
+  'cli/progress.c',
+  'cli/race.c',
+  'cli/record.c',
+  'cli/screen.c',
+  'cli/stat.c',
+  'cli/store.c',
+  'cli/supervise.c',
+  'cli/terminal.c',
+  'cli/top.c',
 )
 
 # The installed command finds the library beside it: under any prefix, in a staged or moved tree,

@@ -17,7 +17,7 @@ const struct command create_command = {
     .details = "Makes an empty store, which grows as it fills. Succeeds, and changes nothing, if\n"
                "the store is there already.\n",
     .example = "vershm create /dev/shm/shop --max-size 1G --mode 660\n",
-    .options = (const struct option_spec[]){MAX_SIZE_OPTION, MODE_OPTION, {0}},
+    .options = (const struct option_spec[]){{MAX_SIZE_OPTION}, {MODE_OPTION}, {0}},
     .min_args = 1,
     .max_args = 1,
     .run = run_create,

@@ -1,14 +1,19 @@
 /* The vershm command: finds the subcommand and runs it. */
 #include "alloc.h"
 #include "help.h"
+#include "interrupt.h"
 #include "message.h"
 #include "options.h"
 #include "output.h"
 #include "suggest.h"
 
+#include <locale.h>
+
 static const struct command *const commands[] = {
-    &create_command,
-    NULL,
+    &create_command, &put_command,     &get_command,   &del_command,  &add_command,
+    &ls_command,     &apply_command,   &wait_command,  &lock_command, &stat_command,
+    &locks_command,  &top_command,     &check_command, &dump_command, &load_command,
+    &backup_command, &restore_command, &demo_command,  NULL,
 };
 
 /* What other tools call the same thing. */
@@ -82,5 +87,9 @@ static int dispatch(int count, char **words)
 int main(int argc, char **argv)
 {
     output_start();
-    return output_finish(dispatch(argc - 1, argv + 1));
+    interrupt_resume(argc, argv);
+    setlocale(LC_CTYPE, "");
+    int code = output_finish(dispatch(argc - 1, argv + 1));
+    interrupt_deliver();
+    return code;
 }

@@ -33,6 +33,11 @@ uint64_t metric_value(const struct metric *metric, const vershm_stats *stats)
     return value;
 }
 
+double fragmentation(const vershm_stats *stats)
+{
+    return stats->file_bytes ? (double)stats->fragment_bytes / (double)stats->file_bytes : 0;
+}
+
 void write_prometheus(FILE *out, const vershm_stats *stats)
 {
     for (const struct metric *metric = metrics; metric->name; metric++) {

@@ -19,6 +19,9 @@ extern const struct metric metrics[];
 
 uint64_t metric_value(const struct metric *metric, const vershm_stats *stats);
 
+/* The share of the file that is free but lies in partly used pages, from 0 to 1. */
+double fragmentation(const vershm_stats *stats);
+
 /* Prometheus's text format, version 0.0.4. The caller checks `out` for errors. */
 void write_prometheus(FILE *out, const vershm_stats *stats);
 

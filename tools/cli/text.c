@@ -3,6 +3,7 @@
 #include "alloc.h"
 
 #include <inttypes.h>
+#include <wchar.h>
 
 size_t utf8_decode(vershm_bytes bytes, uint32_t *code_point)
 {
@@ -39,8 +40,7 @@ size_t utf8_prefix_size(vershm_bytes bytes)
     return done;
 }
 
-/* C0, DEL and C1 command a terminal; the rest reorder or break the line around them. */
-static bool is_control(uint32_t c)
+bool is_control(uint32_t c)
 {
     return c < 0x20 || (c >= 0x7f && c <= 0x9f) || (c >= 0x2028 && c <= 0x202e) ||
            (c >= 0x2066 && c <= 0x2069);
@@ -64,7 +64,9 @@ void write_escaped(FILE *out, vershm_bytes bytes, enum escape_style style)
     while (at < bytes.size) {
         uint32_t c;
         size_t size = utf8_decode(vershm_mem(data + at, bytes.size - at), &c);
-        if (size && !is_control(c) && !(c == '\\' && style == ESCAPE_FIELD)) {
+        bool special =
+            (c == '\\' && style != ESCAPE_SENTENCE) || (c > 0x7f && style == ESCAPE_TO_ASCII);
+        if (size && !special && !is_control(c)) {
             at += size;
             continue;
         }
@@ -87,6 +89,24 @@ char *escaped(vershm_bytes bytes, enum escape_style style)
     if (fclose(out) != 0)
         out_of_memory();
     return text;
+}
+
+size_t fit_width(const char *text, size_t max_columns, size_t *columns)
+{
+    size_t size = strlen(text);
+    size_t at = 0;
+    *columns = 0;
+    while (at < size) {
+        uint32_t c;
+        size_t step = utf8_decode(vershm_mem(text + at, size - at), &c);
+        int known = wcwidth((wchar_t)c);
+        size_t width = known < 0 ? 1 : (size_t)known;
+        if (width > max_columns - *columns)
+            break;
+        *columns += width;
+        at += step ? step : 1;
+    }
+    return at;
 }
 
 struct label label_count(uint64_t count)

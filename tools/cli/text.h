@@ -11,9 +11,13 @@ size_t utf8_decode(vershm_bytes bytes, uint32_t *code_point);
 /* How many leading bytes are well-formed UTF-8. */
 size_t utf8_prefix_size(vershm_bytes bytes);
 
+/* C0, DEL and C1, which command a terminal, and what reorders or breaks the line around it. */
+bool is_control(uint32_t c);
+
 enum escape_style {
-    ESCAPE_FIELD,   /* Backslashes too, so that printf %b gives the bytes back. */
-    ESCAPE_SENTENCE /* Backslashes stay: for text that is only read, or escaped already. */
+    ESCAPE_FIELD,    /* Backslashes too, so that printf %b gives the bytes back. */
+    ESCAPE_TO_ASCII, /* As a field, and all that is not ASCII. */
+    ESCAPE_SENTENCE  /* Backslashes stay: for text that is only read, or escaped already. */
 };
 
 /* Writes control characters and what is not UTF-8 as \n, \r, \t or \xHH. */
@@ -21,6 +25,9 @@ void write_escaped(FILE *out, vershm_bytes bytes, enum escape_style style);
 
 /* The same into a string, which the caller frees. */
 char *escaped(vershm_bytes bytes, enum escape_style style);
+
+/* How many bytes of text fit in max_columns on a terminal; *columns is what they take. */
+size_t fit_width(const char *text, size_t max_columns, size_t *columns);
 
 /* Returned by value, so that several can be arguments of one printf. */
 struct label {
