@@ -5,19 +5,20 @@ cli_include = include_directories('cli')
 cli_args = []
 cli_deps = [vershm_dep, jansson_dep, resolv_dep, dependency('ncursesw', include_type: 'system')]
 
-# What reads the input of load and apply. The tests fuzz it.
-cli_reader_sources = files(
+# What reads and writes JSON Lines. The tests fuzz it.
+cli_format_sources = files(
   'cli/alloc.c',
   'cli/base64.c',
   'cli/edit.c',
   'cli/interrupt.c',
+  'cli/json.c',
   'cli/lines.c',
   'cli/message.c',
   'cli/number.c',
   'cli/suggest.c',
   'cli/text.c',
 )
-cli_sources = cli_reader_sources + files(
+cli_sources = cli_format_sources + files(
   'cli/activity.c',
   'cli/apply.c',
   'cli/backup.c',
@@ -28,7 +29,6 @@ cli_sources = cli_reader_sources + files(
   'cli/dump.c',
   'cli/help.c',
   'cli/input.c',
-  'cli/json.c',
   'cli/listing.c',
   'cli/lock.c',
   'cli/lock_tree.c',
@@ -71,4 +71,10 @@ vershm_exe = executable('vershm', cli_sources,
   build_by_default: false, # It cannot link before the library is here.
   install: false,
   install_rpath: cli_rpath,
+)
+
+install_man('../docs/man/vershm.1')
+install_data('vershm.bash',
+  rename: 'vershm',
+  install_dir: get_option('datadir') / 'bash-completion' / 'completions',
 )
