@@ -28,7 +28,7 @@ void say(const char *format, ...)
     va_end(list);
 }
 
-int fail(enum exit_code code, const char *format, ...)
+int fail(int code, const char *format, ...)
 {
     va_list list;
     va_start(list, format);
@@ -48,7 +48,7 @@ void usage_error(const struct command *command, const char *format, ...)
     exit(CODE_USAGE);
 }
 
-enum exit_code code_of(vershm_status status)
+int code_of(vershm_status status)
 {
     switch (status) {
     case VERSHM_OK:

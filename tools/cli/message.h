@@ -22,13 +22,13 @@ enum exit_code {
 PRINTF_LIKE(1) void say(const char *format, ...);
 
 /* Says the line and returns code. */
-PRINTF_LIKE(2) int fail(enum exit_code code, const char *format, ...);
+PRINTF_LIKE(2) int fail(int code, const char *format, ...);
 
 /* Says the line and where the help is, and exits with CODE_USAGE. */
 PRINTF_LIKE(2) _Noreturn void usage_error(const struct command *command, const char *format, ...);
 
 /* The exit code for a call on an open store. */
-enum exit_code code_of(vershm_status status);
+int code_of(vershm_status status);
 
 /* The same, after saying vershm_last_error() if the call failed. */
 int report(vershm_status status);

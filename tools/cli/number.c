@@ -65,7 +65,8 @@ bool parse_size(const char *text, uint64_t *bytes)
     struct quantity size;
     if (!parse_quantity(text, &size))
         return false;
-    const char *prefix = memchr(prefixes, toupper((unsigned char)*size.suffix), strlen(prefixes));
+    const char *prefix =
+        *size.suffix ? strchr(prefixes, toupper((unsigned char)*size.suffix)) : NULL;
     const char *rest = size.suffix + (prefix != NULL);
     if (*rest && strcasecmp(rest, "B") != 0 && !(prefix && strcasecmp(rest, "iB") == 0))
         return false;
