@@ -36,12 +36,12 @@ extern "C" {
 
 #pragma GCC visibility push(default)
 
-#define VERSHM_MAX_KEY_SIZE 1024        /* Keys and lock names are 1 to this many bytes. */
-#define VERSHM_MAX_VALUE_SIZE 16777216  /* Values are 0 to this many bytes. */
-#define VERSHM_MAX_TXN_RECORDS 100000   /* Keys and names that one transaction touches. */
-#define VERSHM_MAX_CLIENTS 4096         /* Threads, counted once per handle, that have written. */
-#define VERSHM_MIN_STORE_SIZE 2097152   /* The least max_size. */
-#define VERSHM_MAX_STORE_SIZE ((uint64_t)256 << 30)
+#define VERSHM_MAX_KEY_SIZE 1024       /* Keys and lock names are 1 to this many bytes. */
+#define VERSHM_MAX_VALUE_SIZE 16777216 /* Values are 0 to this many bytes. */
+#define VERSHM_MAX_TXN_RECORDS 100000  /* Keys and names that one transaction touches. */
+#define VERSHM_MAX_CLIENTS 4096        /* Threads, counted once per handle, that have written. */
+#define VERSHM_MIN_STORE_SIZE 2097152  /* The least max_size. */
+#define VERSHM_MAX_STORE_SIZE ((uint64_t)256 << 30) /* The format's limit. */
 
 typedef struct vershm vershm;         /* Shared by threads; stays usable in a child after fork. */
 typedef struct vershm_txn vershm_txn; /* Its thread's alone. One at a time per thread and handle. */
@@ -117,11 +117,13 @@ enum { VERSHM_CREATE = 1, VERSHM_RDONLY = 2 }; /* RDONLY overrides CREATE. */
 typedef struct vershm_options {
     uint32_t struct_size;
     uint32_t flags;
-    uint64_t max_size;       /* At creation: cap on the file's size. 0: the format's limit. */
+    uint64_t max_size;       /* At creation: cap on the file's size. 0 or too much: the format's. */
     uint32_t mode;           /* At creation: exact permissions, whatever the umask. */
     int32_t lock_timeout_ms; /* How long a write or commit waits for someone else's lock. */
 } vershm_options;
+/* clang-format off */
 #define VERSHM_OPTIONS_INIT {sizeof(vershm_options), VERSHM_CREATE, 0, 0600, 3000}
+/* clang-format on */
 
 /* Opens the store at path, or creates it atomically: racing creators end up in one store. Costs
  * the same at any size and waits for no other process. On failure *db is NULL.
@@ -278,8 +280,9 @@ vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_m
 
 typedef struct vershm_retry {
     uint32_t struct_size;
-    uint32_t max_attempts;   /* 1: report the first conflict. 0: no limit. */
-    uint32_t escalate_after; /* After this many conflicts, lock the contended keys first. 0: never. */
+    uint32_t max_attempts; /* 1: report the first conflict. 0: no limit. */
+    uint32_t
+        escalate_after; /* After this many conflicts, lock the contended keys first. 0: never. */
     uint32_t multiplier_percent;
     uint32_t flags;     /* VERSHM_RETRY_LOCKED: also retry VERSHM_BUSY and VERSHM_TIMEOUT. */
     int32_t timeout_ms; /* No new attempt starts after this long; the last status is returned. */
@@ -287,7 +290,9 @@ typedef struct vershm_retry {
     uint64_t max_delay_ns;
 } vershm_retry;
 enum { VERSHM_RETRY_LOCKED = 1 };
+/* clang-format off */
 #define VERSHM_RETRY_INIT {sizeof(vershm_retry), 0, 0, 200, 0, VERSHM_FOREVER, 100, 1000000}
+/* clang-format on */
 
 typedef vershm_status vershm_body(vershm_txn *txn, void *context);
 
@@ -310,12 +315,15 @@ typedef struct vershm_observer {
     void (*problem)(const char *sentence, void *context);
     void *context;
 } vershm_observer;
+/* clang-format off */
 #define VERSHM_OBSERVER_INIT {sizeof(vershm_observer), NULL, NULL, NULL}
+/* clang-format on */
 
 /* One point in time, checksummed and synced, while others go on writing. The file is portable, has
- * the store's permissions, and replaces an earlier file at path only once it is whole. Needs a
- * writable handle. VERSHM_FULL: writers needed the space that the backup was holding. Backups take
- * turns; one that stands still for two seconds loses its turn and gives VERSHM_TIMEOUT. */
+ * the store's permissions, and replaces an earlier file at path only once it is whole (but
+ * never a store, a link or a device). Needs a writable handle. VERSHM_FULL: writers needed the
+ * space that the backup was holding. Backups take turns; one that stands still for two seconds
+ * loses its turn and gives VERSHM_TIMEOUT. */
 vershm_status vershm_backup(vershm *db, const char *path);
 vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_observer *observer);
 
@@ -328,16 +336,19 @@ vershm_status vershm_restore(const char *backup_path, const char *path,
 
 typedef struct vershm_report {
     uint32_t struct_size;
-    uint32_t live_clients;  /* Of other threads. If not 0, the lists of free space were not judged. */
-    uint64_t records;       /* Found sound; by a salvage, copied. */
-    uint64_t problems;      /* Faults found, lost blocks included. */
-    uint64_t blocks_used;   /* Reachable from the index. */
-    uint64_t blocks_free;   /* Ready for reuse. */
-    uint64_t blocks_held;   /* In a client's or a backup's hands, or due to be reclaimed. */
-    uint64_t blocks_lost;   /* None of the three. */
-    uint64_t not_judged;    /* Blocks and index segments that changed while being looked at. */
+    uint32_t
+        live_clients;     /* Of other threads. If not 0, the lists of free space were not judged. */
+    uint64_t records;     /* Found sound; by a salvage, copied. */
+    uint64_t problems;    /* Faults found, lost blocks included. */
+    uint64_t blocks_used; /* Reachable from the index. */
+    uint64_t blocks_free; /* Ready for reuse. */
+    uint64_t blocks_held; /* In a client's or a backup's hands, or due to be reclaimed. */
+    uint64_t blocks_lost; /* None of the three. */
+    uint64_t not_judged;  /* Blocks and index segments that changed while being looked at. */
 } vershm_report;
+/* clang-format off */
 #define VERSHM_REPORT_INIT {sizeof(vershm_report), 0, 0, 0, 0, 0, 0, 0, 0}
+/* clang-format on */
 
 /* Verifies the store's invariants and accounts for every block. Writes nothing, so it is safe on a
  * live store and works on a read-only handle. VERSHM_CORRUPT, with the report filled in, if there
@@ -378,17 +389,19 @@ typedef struct vershm_stats {
     uint64_t deadlocks;
     uint64_t recoveries; /* Dead clients cleaned up after. */
 } vershm_stats;
+/* clang-format off */
 #define VERSHM_STATS_INIT {sizeof(vershm_stats), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}
+/* clang-format on */
 
 vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats);
 
 typedef struct vershm_client {
-    uint32_t id;        /* Its slot, below VERSHM_MAX_CLIENTS. */
-    int32_t pid;        /* In its own PID namespace. */
-    bool foreign;       /* That namespace is not the caller's, so `stopped` is unknown. */
-    bool stopped;       /* By a signal or a debugger. */
-    char command[16];   /* Terminated, but not escaped. */
-    uint64_t commits;   /* Totals of the slot, earlier tenants included. */
+    uint32_t id;      /* Its slot, below VERSHM_MAX_CLIENTS. */
+    int32_t pid;      /* In its own PID namespace. */
+    bool foreign;     /* That namespace is not the caller's, so `stopped` is unknown. */
+    bool stopped;     /* By a signal or a debugger. */
+    char command[16]; /* Terminated, but not escaped. */
+    uint64_t commits; /* Totals of the slot, earlier tenants included. */
     uint64_t conflicts;
 } vershm_client;
 

@@ -1,0 +1,43 @@
+/* A store's open file.
+ *
+ * Daemons close every descriptor, and the number may then come to mean another file. So ours is
+ * recognised before each use, by its inode and by a file position that nobody else would choose,
+ * and opened again by its path if it is gone. */
+#ifndef VERSHM_FILE_H
+#define VERSHM_FILE_H
+
+#include "base.h"
+
+#include <sys/types.h>
+
+struct file {
+    _Atomic int fd;
+    bool writable;
+    dev_t device;
+    ino_t inode;
+    off_t signature; /* The position of our descriptor. */
+    char *path;      /* Absolute, so that it outlives a chdir(). */
+};
+
+/* Takes the descriptor over, also on failure. */
+INTERNAL vershm_status file_adopt(struct file *file, int fd, const char *path, bool writable);
+INTERNAL void file_close(struct file *file);
+
+/* The descriptor, or -1 with errno set. */
+INTERNAL int file_descriptor(struct file *file);
+
+/* A descriptor with an open file description of its own, for the caller to close; or -1. */
+INTERNAL int file_reopen(struct file *file);
+
+INTERNAL bool file_is_unlinked(struct file *file);
+
+/* A hash of what tells this file from a copy. 0: unknown. */
+INTERNAL uint64_t file_identity(struct file *file);
+
+/* Extends the file with real space, since touching a hole in a full filesystem raises SIGBUS. */
+INTERNAL bool file_reserve(int fd, uint64_t from_page, uint64_t to_page);
+
+/* Whether a file may have this size. Going past RLIMIT_FSIZE would raise SIGXFSZ. */
+INTERNAL bool file_size_allowed(uint64_t size);
+
+#endif

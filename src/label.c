@@ -1,0 +1,90 @@
+#include "label.h"
+
+#include "error.h"
+#include "file.h"
+#include "hash.h"
+#include "os.h"
+
+#include <endian.h>
+#include <errno.h>
+#include <unistd.h>
+
+/* Byte order, alignment and above all the layout of a mutex depend on these two. */
+#if defined(__x86_64__)
+#define ARCHITECTURE "x86_64"
+#elif defined(__aarch64__) && __BYTE_ORDER == __LITTLE_ENDIAN
+#define ARCHITECTURE "aarch64"
+#elif defined(__powerpc64__) && __BYTE_ORDER == __LITTLE_ENDIAN
+#define ARCHITECTURE "ppc64le"
+#elif defined(__riscv)
+#define ARCHITECTURE "riscv64"
+#elif defined(__s390x__)
+#define ARCHITECTURE "s390x"
+#else
+#error "give this architecture a name for the label"
+#endif
+
+#ifdef __GLIBC__
+#define PLATFORM ARCHITECTURE " 64-bit glibc"
+#else
+#define PLATFORM ARCHITECTURE " 64-bit musl"
+#endif
+
+static uint64_t label_checksum(const struct label *label)
+{
+    return XXH3_64bits(label, offsetof(struct label, checksum));
+}
+
+vershm_status label_write(int fd, const char *path, uint64_t max_size)
+{
+    struct label label = {
+        .format = htole32(FORMAT_VERSION),
+        .geometry = GEOMETRY,
+        .platform = PLATFORM,
+        .max_pages = max_size ? min_u64(max_size / PAGE_BYTES, MAX_PAGES) : MAX_PAGES,
+    };
+    memcpy(label.magic, FORMAT_MAGIC, sizeof label.magic);
+    if (!os_random(&label.store_id, sizeof label.store_id) ||
+        !os_random(label.secret, sizeof label.secret))
+        return fail_system("cannot get random bytes for %s", path);
+#ifdef VERSHM_TEST_BUILD
+    /* Keys must land in the same slots in every run, or a failure would not replay. */
+    for (uint64_t i = 0; i < SECRET_BYTES; i++)
+        label.secret[i] = (unsigned char)XXH3_64bits(&i, sizeof i);
+#endif
+    label.checksum = label_checksum(&label);
+
+    uint64_t pages = INITIAL_PAGES;
+    errno = ENOSPC; /* What a short write means. */
+    if (!file_reserve(fd, 0, pages) || pwrite(fd, &label, sizeof label, 0) != sizeof label ||
+        pwrite(fd, &pages, sizeof pages, offsetof(struct control, pages)) != sizeof pages)
+        return fail_system("cannot create %s", path);
+    return VERSHM_OK;
+}
+
+vershm_status label_read(int fd, const char *path, struct label *label)
+{
+    *label = (struct label){0};
+    ssize_t length = pread(fd, label, sizeof *label, 0);
+    if (length < 0)
+        return fail_system("cannot read %s", path);
+    if (memcmp(label->magic, FORMAT_MAGIC, sizeof label->magic) != 0)
+        return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm store", path);
+    if (length != sizeof *label)
+        return fail(VERSHM_CORRUPT, "%s is damaged: it has been cut short", path);
+    if (le32toh(label->format) != FORMAT_VERSION)
+        return fail(VERSHM_INCOMPATIBLE, "%s has format %u, but this release reads format %d", path,
+                    le32toh(label->format), FORMAT_VERSION);
+    if (strncmp(label->platform, PLATFORM, sizeof label->platform) != 0) {
+        vershm_bytes other = {label->platform, strnlen(label->platform, sizeof label->platform)};
+        return fail(VERSHM_INCOMPATIBLE,
+                    "%s was made on the platform %s, but this is \"" PLATFORM
+                    "\"; move it with `vershm backup` and `vershm restore`",
+                    path, quote(other).text);
+    }
+    if (label->geometry != GEOMETRY)
+        return fail(VERSHM_INCOMPATIBLE, "%s was made by a build with another geometry", path);
+    if (label->checksum != label_checksum(label) || label->max_pages > MAX_PAGES)
+        return fail(VERSHM_CORRUPT, "%s is damaged: its label fails its checksum", path);
+    return VERSHM_OK;
+}

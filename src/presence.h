@@ -1,0 +1,50 @@
+/* Who is alive, and whether the store is in use.
+ *
+ * Liveness. Each writable handle in each process has an identity: a number that is never given out
+ * again, and an open-file-description lock on the byte of that number. The lock's description is
+ * kept open only by a MADV_DONTFORK mapping, so the lock ends exactly when the process dies, execs
+ * or closes the handle, whatever happens to its descriptors. A process that cannot ask takes
+ * everybody for alive: a live process never looks dead.
+ *
+ * A forked child that may no longer open the file (its parent dropped privileges, say) borrows: it
+ * locks one common byte through the description that it inherited. It counts as dead once that lock
+ * is gone or, to those in its PID namespace, once its PID is.
+ *
+ * The in-use mark. A user locks the users' byte, then sets the mark and counts it up. Who leaves
+ * unlocks, reads the mark, and if no user is left syncs the file and clears the mark by a CAS,
+ * which fails if anyone has come since. So nobody waits for anybody. A mark that is set while there
+ * is no user is harmless on the same boot and the same file, where no write can have been lost. */
+#ifndef VERSHM_PRESENCE_H
+#define VERSHM_PRESENCE_H
+
+#include "file.h"
+#include "format.h"
+
+/* An identity that was never alive. */
+#define IDENTITY_DEAD UINT64_C(1)
+
+struct presence {
+    uint64_t identity;      /* 0: none yet. */
+    uint32_t pid_namespace; /* 0: unknown. */
+    void *identity_anchor;  /* The mappings that keep the two locks. */
+    void *user_anchor;
+};
+
+/* Refuses a store that was in use on another boot or as another file. */
+INTERNAL vershm_status presence_vet(struct file *file, struct control *control);
+
+/* Takes an identity and becomes a user, as far as that is still to do. No fork may run meanwhile:
+ * the child would inherit the locks. */
+INTERNAL vershm_status presence_join(struct presence *presence, struct file *file,
+                                     struct control *control);
+
+/* Stops being a user, and clears the mark if it was the last. The identity stays. */
+INTERNAL void presence_depart(struct presence *presence, struct file *file,
+                              struct control *control);
+
+INTERNAL void presence_end(struct presence *presence);
+
+INTERNAL bool presence_is_alive(const struct presence *presence, struct file *file,
+                                uint64_t identity);
+
+#endif

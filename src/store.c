@@ -1,0 +1,139 @@
+#include "store.h"
+
+#include "draft.h"
+#include "error.h"
+#include "label.h"
+#include "os.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+
+/* The file grows by a 32nd, within bounds that keep one write from paying for many. */
+enum { GROWTH_DIVISOR = 32, MIN_GROWTH_PAGES = 4, MAX_GROWTH_PAGES = 32 };
+
+static vershm_status fail_cut(const char *path, off_t size)
+{
+    return fail(VERSHM_CORRUPT, "%s is damaged: it has been cut short, at %jd bytes", path,
+                (intmax_t)size);
+}
+
+static vershm_status map_control(struct store *store, int fd, const char *path)
+{
+    struct stat status;
+    if (fstat(fd, &status) != 0)
+        return fail_system("cannot open %s", path);
+    if (status.st_size < (off_t)sizeof(struct control))
+        return fail_cut(path, status.st_size);
+    int protection = PROT_READ | (store->file.writable ? PROT_WRITE : 0);
+    void *control = mmap(NULL, sizeof(struct control), protection, MAP_SHARED, fd, 0);
+    if (control == MAP_FAILED)
+        return fail_system("cannot map %s", path);
+    store->control = control;
+    return VERSHM_OK;
+}
+
+static vershm_status vet_length(struct store *store, int fd, const char *path)
+{
+    /* In this order: a grower extends the file before it says so. */
+    uint64_t pages = load_seq(&store->control->pages);
+    struct stat status;
+    if (fstat(fd, &status) != 0)
+        return fail_system("cannot open %s", path);
+    if (pages < INITIAL_PAGES || pages > store->label.max_pages)
+        return fail(VERSHM_CORRUPT, "%s is damaged: it claims %" PRIu64 " pages", path, pages);
+    if ((uint64_t)status.st_size < pages * PAGE_BYTES)
+        return fail_cut(path, status.st_size);
+
+    /* A copy may have holes where the original had zeroes. */
+    bool sparse = (uint64_t)status.st_blocks * 512 < pages * PAGE_BYTES;
+    if (sparse && store->file.writable && !file_reserve(fd, 0, pages))
+        return fail_system("cannot reserve the space of %s", path);
+    return VERSHM_OK;
+}
+
+vershm_status store_open(struct store *store, int fd, const char *path, enum store_access access)
+{
+    *store = (struct store){.presence.pid_namespace = os_pid_namespace()};
+    vershm_status status = file_adopt(&store->file, fd, path, access == STORE_WRITE);
+    if (status != VERSHM_OK)
+        return status;
+    fd = store->file.fd;
+    status = label_read(fd, path, &store->label);
+    if (status == VERSHM_OK)
+        status = map_control(store, fd, path);
+    if (status == VERSHM_OK && access != STORE_SALVAGE)
+        status = vet_length(store, fd, path);
+    if (status == VERSHM_OK && access != STORE_SALVAGE)
+        status = presence_vet(&store->file, store->control);
+    if (status == VERSHM_OK) {
+        /* Mapped now, while the descriptor is sure to be there. */
+        struct mapping *first = mapping_acquire(&store->mapping, &store->file, store_size(store));
+        if (!first)
+            status = fail_system("cannot map %s", path);
+        mapping_release(first);
+    }
+    if (status != VERSHM_OK)
+        store_close(store);
+    return status;
+}
+
+void store_close(struct store *store)
+{
+    int cause = errno;
+    presence_end(&store->presence);
+    mapping_release(store->mapping);
+    if (store->control)
+        (void)munmap(store->control, sizeof(struct control));
+    file_close(&store->file);
+    errno = cause;
+}
+
+vershm_status store_create(const char *path, const vershm_options *options)
+{
+    struct draft draft;
+    vershm_status status = draft_begin(&draft, path, options->mode);
+    if (status != VERSHM_OK)
+        return status;
+    status = label_write(draft.fd, path, options->max_size);
+    if (status == VERSHM_OK)
+        status = draft_publish(&draft, false);
+    draft_end(&draft);
+    return status == VERSHM_SYSTEM && errno == EEXIST ? VERSHM_OK : status;
+}
+
+vershm_status store_grow(struct store *store, uint64_t pages)
+{
+    uint64_t max_pages = store->label.max_pages;
+    if (pages >= max_pages)
+        return fail(VERSHM_FULL, "%s is full: it has reached its max_size of %" PRIu64 " bytes",
+                    store->file.path, max_pages * PAGE_BYTES);
+    int fd = file_descriptor(&store->file);
+    if (fd < 0) {
+        (void)fail_system("cannot grow %s: its descriptor was closed, and opening it again failed",
+                          store->file.path);
+        return VERSHM_FULL;
+    }
+
+    /* Racing growers reserve the same range, which does no harm. */
+    uint64_t step = min_u64(max_u64(pages / GROWTH_DIVISOR, MIN_GROWTH_PAGES), MAX_GROWTH_PAGES);
+    uint64_t target = min_u64(pages + step, max_pages);
+    while (!file_reserve(fd, pages, target)) {
+        if (!errno_means_full() || target == pages + 1)
+            return fail_system("cannot grow %s", store->file.path);
+        target = pages + 1;
+    }
+    raise_to(&store->control->pages, target);
+    return VERSHM_OK;
+}
+
+uint64_t store_size(struct store *store)
+{
+    uint64_t pages = min_u64(load_seq(&store->control->pages), store->label.max_pages);
+    struct stat status;
+    int fd = file_descriptor(&store->file);
+    if (fd >= 0 && fstat(fd, &status) == 0)
+        pages = min_u64(pages, (uint64_t)status.st_size / PAGE_BYTES);
+    return max_u64(pages, CONTROL_PAGES) * PAGE_BYTES;
+}
