@@ -1,0 +1,203 @@
+#include "recovery.h"
+
+#include "error.h"
+#include "mutex.h"
+
+#include <sys/prctl.h>
+#include <unistd.h>
+
+/* Each new client looks at this many slots, so the dead stay a small part of the table. */
+enum { REAPS_PER_ATTACH = 4 };
+
+vershm_status recovery_end_transaction(struct actor *actor, uint32_t id)
+{
+    vershm_status status = log_settle(actor, id, LOG_ATTEMPT);
+    if (status == VERSHM_OK)
+        status = log_settle(actor, id, LOG_LOCKS);
+    /* Under a new number, a claim that could not be settled would show its old value again. */
+    if (status == VERSHM_OK) {
+        shared_u64 *word = &client_at(actor, id)->status;
+        uint64_t ended = load_relaxed(word);
+        store_release(word, (ended | STATUS_LOW_BITS) + 1);
+    }
+    return status;
+}
+
+void recovery_evict(struct actor *actor, uint32_t id, uint64_t status)
+{
+    /* Others may be aborting the same commit. */
+    shared_u64 *word = &client_at(actor, id)->status;
+    uint64_t in_force = STATUS_LOCKS | STATUS_COMMITTING;
+    for (uint64_t seen = load_seq(word); tenure_of(id, seen) == tenure_of(id, status) &&
+                                         (seen & in_force) &&
+                                         !cas_seq(word, seen, seen & ~in_force);)
+        seen = load_seq(word);
+}
+
+/* For a slot that the caller owns or has adopted, and that has nothing in force. */
+static vershm_status clean_slot(struct actor *actor, uint32_t id)
+{
+    struct client *client = client_at(actor, id);
+    client_set_remove(&actor->control->queued, id);
+    client_set_remove(&actor->control->pinning, id);
+    store_seq(&client->ticket, 0);
+    store_seq(&client->thread, 0);
+    uint64_t backup = load_seq(&actor->control->backup);
+    if (backup_client(backup) == id)
+        (void)keep_cancel(actor, backup);
+
+    for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++) {
+        uint64_t offset = load_seq(&client->guards[guard]);
+        if (offset)
+            page_recover(actor, offset, id);
+        store_seq(&client->guards[guard], 0);
+    }
+    heap_offer_cache_of(actor, id);
+    return recovery_end_transaction(actor, id);
+}
+
+static void free_slot(struct client *client)
+{
+    for (uint32_t entry = 0; entry < CACHE_BLOCKS; entry++)
+        store_relaxed(&client->cache_pages[entry], NO_PAGE);
+    store_seq(&client->owner, 0);
+}
+
+/* Sets *dead if the slot's owner is. Returns whether the caller has adopted the slot. */
+static bool adopt_if_dead(struct actor *actor, uint32_t id, bool *dead)
+{
+    struct client *client = client_at(actor, id);
+    struct presence *presence = &actor->store->presence;
+    uint64_t owner = load_seq(&client->owner);
+    *dead = owner && !presence_is_alive(presence, &actor->store->file, owner);
+    if (!*dead)
+        return false;
+    /* A dead owner never returns, so this status is its last. Evict before adopting: from then on
+     * the slot looks alive. */
+    uint64_t status = load_seq(&client->status);
+    if (load_seq(&client->owner) != owner)
+        return false;
+    recovery_evict(actor, id, status);
+    if (!cas_seq(&client->owner, owner, presence->identity))
+        return false;
+    add_relaxed(&actor->control->totals.recoveries, 1);
+    return true;
+}
+
+bool recovery_reap(struct actor *actor, uint32_t id)
+{
+    bool dead;
+    if (!adopt_if_dead(actor, id, &dead))
+        return dead;
+    if (clean_slot(actor, id) == VERSHM_OK)
+        free_slot(client_at(actor, id));
+    else
+        store_seq(&client_at(actor, id)->owner, IDENTITY_DEAD);
+    return true;
+}
+
+void recovery_reap_some(struct actor *actor, uint32_t count)
+{
+    uint32_t limit = client_limit(actor);
+    uint64_t first = count < limit ? add_relaxed(&actor->control->reap_cursor, count) : 0;
+    for (uint32_t i = 0; i < count && i < limit; i++)
+        (void)recovery_reap(actor, (uint32_t)((first + i) % limit));
+}
+
+static void bind_client(struct actor *actor, uint32_t id)
+{
+    actor->client_id = id;
+    actor->client = id == NO_CLIENT ? NULL : client_at(actor, id);
+    actor->guards = actor->client ? actor->client->guards : NULL;
+}
+
+/* Gives back the actor's own slot. One that cannot be cleaned is left for others to try. */
+static void release_slot(struct actor *actor, vershm_status cleaned)
+{
+    heap_flush(actor);
+    guard_clear(actor);
+    if (cleaned == VERSHM_OK)
+        free_slot(actor->client);
+    else
+        store_seq(&actor->client->owner, IDENTITY_DEAD);
+    bind_client(actor, NO_CLIENT);
+}
+
+/* For a slot that the caller has just come to own. */
+static bool move_in(struct actor *actor, uint32_t id, bool adopted)
+{
+    struct client *client = client_at(actor, id);
+    bind_client(actor, id);
+    bool littered = adopted || (load_seq(&client->status) & STATUS_LOW_BITS) ||
+                    load_seq(&client->logs[LOG_LOCKS]) || load_seq(&client->logs[LOG_ATTEMPT]);
+    vershm_status cleaned = littered ? clean_slot(actor, id) : VERSHM_OK;
+    guard_clear(actor);
+    if (cleaned != VERSHM_OK || !mutex_move_in(actor)) {
+        release_slot(actor, cleaned);
+        return false;
+    }
+
+    char command[COMMAND_BYTES] = "";
+    (void)prctl(PR_GET_NAME, command);
+    shared_copy(client->command, command, sizeof command);
+    store_relaxed(&client->pid, (uint32_t)getpid());
+    store_relaxed(&client->pid_namespace, actor->store->presence.pid_namespace);
+    store_seq(&client->thread, actor->thread_name);
+    return true;
+}
+
+static bool take_free_slot(struct actor *actor)
+{
+    for (uint32_t id = 0; id < VERSHM_MAX_CLIENTS; id++) {
+        shared_u64 *owner = &client_at(actor, id)->owner;
+        if (load_seq(owner))
+            continue;
+        raise_to(&actor->control->client_limit, id + 1);
+        if (cas_seq(owner, 0, actor->store->presence.identity) && move_in(actor, id, false))
+            return true;
+    }
+    return false;
+}
+
+static bool take_dead_slot(struct actor *actor)
+{
+    bool dead;
+    raise_to(&actor->control->client_limit, VERSHM_MAX_CLIENTS);
+    for (uint32_t id = 0; id < VERSHM_MAX_CLIENTS; id++)
+        if (adopt_if_dead(actor, id, &dead) && move_in(actor, id, true))
+            return true;
+    return false;
+}
+
+vershm_status recovery_attach(struct actor *actor)
+{
+    /* The free ones once more: others may have been reaping. */
+    if (!take_free_slot(actor) && !take_dead_slot(actor) && !take_free_slot(actor))
+        return fail(VERSHM_TOO_BIG, "the store has its limit of %d attached threads",
+                    VERSHM_MAX_CLIENTS);
+    guard_begin_cleanup(actor);
+    recovery_reap_some(actor, REAPS_PER_ATTACH);
+    guard_end_cleanup(actor);
+    return VERSHM_OK;
+}
+
+void recovery_forget(struct actor *actor)
+{
+    bind_client(actor, NO_CLIENT);
+    actor->cache = (struct cache){0};
+}
+
+void recovery_detach(struct actor *actor)
+{
+    struct client *client = actor->client;
+    /* A thread that ended without its destructors may have lost its slot to a waiter. */
+    if (!client || load_seq(&client->owner) != actor->store->presence.identity ||
+        load_seq(&client->thread) != actor->thread_name) {
+        recovery_forget(actor);
+        return;
+    }
+    actor->guards = client->guards;
+    recovery_evict(actor, actor->client_id, load_seq(&client->status));
+    heap_flush(actor);
+    release_slot(actor, clean_slot(actor, actor->client_id));
+}

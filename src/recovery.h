@@ -1,0 +1,34 @@
+/* Taking a client slot, giving it back, and cleaning up after a client that died in it.
+ *
+ * Cleaning up has two parts. Eviction ends the dead client's locks and aborts its undecided commit
+ * by one CAS on its status; anybody may do that, and nothing else holds others up. Then one client
+ * adopts the slot, by a CAS on its owner, and does what the dead one would have done: it settles
+ * the logs, which rolls a commit forward or back, and has the pages under its guards audited. Every
+ * step can be repeated, so if the adopter dies too the next one starts over. A frozen adopter
+ * delays only that slot and that memory. */
+#ifndef VERSHM_RECOVERY_H
+#define VERSHM_RECOVERY_H
+
+#include "log.h"
+
+/* Gives the actor a client. Its process must be present. VERSHM_TOO_BIG. */
+INTERNAL vershm_status recovery_attach(struct actor *actor);
+
+/* The actor must hold no mutex. */
+INTERNAL void recovery_detach(struct actor *actor);
+
+/* For a forked child, whose actor has its parent's client. */
+INTERNAL void recovery_forget(struct actor *actor);
+
+/* Settles and frees both logs of a transaction that has no claim in force, and ends it. */
+INTERNAL vershm_status recovery_end_transaction(struct actor *actor, uint32_t id);
+
+/* Ends whatever a client that is known to be dead had in force under this status. */
+INTERNAL void recovery_evict(struct actor *actor, uint32_t id, uint64_t status);
+
+/* Cleans up after a client if it is dead, and returns whether it was; or after the dead among the
+ * next `count` slots. Both need the guards for cleaning up. */
+INTERNAL bool recovery_reap(struct actor *actor, uint32_t id);
+INTERNAL void recovery_reap_some(struct actor *actor, uint32_t count);
+
+#endif
