@@ -1,0 +1,316 @@
+#include "commit.h"
+
+#include "contention.h"
+#include "error.h"
+#include "log.h"
+#include "watch.h"
+
+#include <stdlib.h>
+
+/* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
+enum { BASE_PATIENCE_US = 4, MAX_COUNTED_ABORTS = 20, MAX_BACKOFF_POWER = 10 };
+
+#define for_each_item(item, txn) \
+    for (struct item *item = (txn)->set.items, *end = item + (txn)->set.count; item != end; item++)
+
+/* A read that neither a claim nor a lock protects. */
+static bool needs_validation(const struct item *item)
+{
+    return item->read && !item->write && hold_mode(&item->hold) == CLAIM_NONE;
+}
+
+static bool is_in_doubt(const struct view *view)
+{
+    return view->claim && claim_is_undecided(view) && (view->status & STATUS_READS);
+}
+
+static vershm_status validate_item(vershm_txn *txn, struct item *item)
+{
+    struct actor *actor = txn->actor;
+    struct key key = item_key(&txn->set, item);
+    for (;;) {
+        struct view view;
+        vershm_status status = index_find(actor, &key, &view);
+        if (status != VERSHM_OK)
+            return status;
+        if (likely(!is_in_doubt(&view)))
+            return txn_observe(txn, item, view_exists(&view), view.version);
+        if (claim_decide(actor, &view)) {
+            if (actor_lost_commit(actor))
+                return VERSHM_CONFLICT;
+        } else if (client_is_alive(actor, view.owner)) {
+            return fail(VERSHM_CONFLICT,
+                        "a stalled commit has claimed %s, and a read-only handle cannot abort it",
+                        quote(key_bytes(&key)).text);
+        } else if (load_seq(&client_at(actor, view.owner)->status) == view.status) {
+            /* Its owner died undecided, so it will never commit. */
+            return txn_observe(txn, item, view_exists(&view), view.version);
+        }
+    }
+}
+
+static vershm_status validate(vershm_txn *txn, bool written_too)
+{
+    /* A reading that is renewed here (see txn_observe_change()) is too late for the items that were
+     * validated before it. */
+    for (bool renewed = true; renewed;) {
+        renewed = false;
+        for_each_item (item, txn) {
+            if (!(written_too ? item->read : needs_validation(item)))
+                continue;
+            uint64_t version = item->version;
+            vershm_status status = validate_item(txn, item);
+            if (status != VERSHM_OK)
+                return status;
+            renewed |= item->version != version;
+        }
+    }
+    return VERSHM_OK;
+}
+
+vershm_status commit_validate_all(vershm_txn *txn)
+{
+    return validate(txn, true);
+}
+
+/* Builds the item's new block under GUARD_FRESH, with a guard_fence(). A delete needs none. */
+static vershm_status create_value(vershm_txn *txn, const struct item *item, const struct key *key,
+                                  version_word *fresh)
+{
+    if (item->write != WRITE_ERASE && !*fresh)
+        return value_create(txn->actor, key, item_value(&txn->set, item), GUARD_FRESH, fresh);
+    guard_fence();
+    return VERSHM_OK;
+}
+
+/* The word that is to follow `old`, which is at `version`. */
+static version_word stage(struct actor *actor, struct item *item, version_word old,
+                          uint64_t version, version_word fresh, uint64_t backup)
+{
+    keep_value(actor, backup, old);
+    item->committed = item->write == WRITE_PUT ? version + 1 : VERSHM_ABSENT;
+    if (!fresh)
+        return old | WORD_TOMBSTONE;
+    value_stamp(actor, fresh, version + 1, backup);
+    return item->write == WRITE_PUT ? fresh : fresh | WORD_TOMBSTONE;
+}
+
+/* VERSHM_BUSY, without a sentence, if the record is locked. */
+static vershm_status claim_item(vershm_txn *txn, struct item *item, uint64_t backup)
+{
+    struct actor *actor = txn->actor;
+    struct key key = item_key(&txn->set, item);
+    version_word fresh = 0;
+    uint64_t entry = 0;
+    vershm_status status = log_reserve(actor, LOG_ATTEMPT, &entry);
+    while (status == VERSHM_OK) {
+        struct view view;
+        if ((status = record_locate(actor, &key, &view)) != VERSHM_OK)
+            break;
+        if (item->read &&
+            (status = txn_observe(txn, item, view_exists(&view), view.version)) != VERSHM_OK)
+            break;
+        view_guard(actor, &view);
+        if ((status = create_value(txn, item, &key, &fresh)) != VERSHM_OK)
+            break;
+        if (unlikely(!view.value)) {
+            status = record_hold_place(actor, &key, &view);
+            continue;
+        }
+        if (unlikely(!view_holds(actor, &view)))
+            continue;
+        log_append(actor, LOG_ATTEMPT, CLAIM_ATTEMPT, key.hash, view.word,
+                   stage(actor, item, view.word, view.version, fresh, backup));
+        if (likely(cas_seq(view.slot, view.word, claim_word(entry, key.hash))))
+            return VERSHM_OK;
+        log_retract(actor, LOG_ATTEMPT);
+    }
+    if (fresh)
+        value_free(actor, fresh);
+    return status;
+}
+
+/* While our lock is in force and we have not committed, nobody else follows `staged`. */
+static vershm_status stage_in_lock(vershm_txn *txn, struct item *item, uint64_t backup)
+{
+    struct actor *actor = txn->actor;
+    struct key key = item_key(&txn->set, item);
+    struct claim *claim = log_entry(actor, item->hold.exclusive_entry);
+    version_word old = load_relaxed(&claim->old);
+    version_word earlier = load_relaxed(&claim->staged);
+    if (unlikely(earlier) && word_offset(earlier) != word_offset(old)) {
+        guard_set(actor, GUARD_FRESH, earlier);
+        store_release(&claim->staged, 0);
+        value_free(actor, earlier);
+    }
+    version_word fresh = 0;
+    vershm_status status = create_value(txn, item, &key, &fresh);
+    if (status != VERSHM_OK)
+        return status;
+    uint64_t version = load_relaxed(&((struct block *)(void *)block_state(actor, old))->version);
+    version_word staged = stage(actor, item, old, version, fresh, backup);
+    store_release(&claim->staged, staged);
+    return VERSHM_OK;
+}
+
+/* Sets *lost if the attempt failed for no fault of the transaction's, and *locked to the item that
+ * made it give VERSHM_BUSY. */
+static vershm_status attempt(vershm_txn *txn, uint64_t flags, bool *lost, struct item **locked)
+{
+    struct actor *actor = txn->actor;
+    shared_u64 *word = &actor->client->status;
+    uint64_t idle = load_relaxed(word);
+    uint64_t backup = load_seq(&actor->control->backup);
+    actor->attempt = idle | STATUS_COMMITTING | flags;
+    store_release(word, actor->attempt);
+
+    vershm_status status = VERSHM_OK;
+    for_each_item (item, txn) {
+        if (!item->write)
+            continue;
+        *locked = item;
+        status = item->hold.exclusive_entry ? stage_in_lock(txn, item, backup)
+                                            : claim_item(txn, item, backup);
+        if (status != VERSHM_OK || unlikely(actor_lost_commit(actor)))
+            break;
+    }
+    /* [claim] Pairs with the same fence of other commits, and with the CAS that begins a backup:
+     * each side shows its own state before it looks at the other's. */
+    atomic_thread_fence(memory_order_seq_cst);
+    if (status == VERSHM_OK && (flags & STATUS_READS))
+        status = validate(txn, false);
+
+    bool same_backup = backup_number(load_seq(&actor->control->backup)) == backup_number(backup);
+    bool committed =
+        status == VERSHM_OK && same_backup &&
+        cas_seq(word, actor->attempt, (idle & ~(uint64_t)STATUS_LOCKS) | STATUS_COMMITTED);
+    *lost = !committed &&
+            (status == VERSHM_OK || (status == VERSHM_CONFLICT && actor_lost_commit(actor)));
+    actor->attempt = 0;
+    if (committed)
+        return VERSHM_OK;
+
+    store_release(word, idle);
+    vershm_status settled = log_settle(actor, actor->client_id, LOG_ATTEMPT);
+    guard_clear(actor);
+    *lost &= settled == VERSHM_OK;
+    return settled != VERSHM_OK ? settled : *lost ? VERSHM_CONFLICT : status;
+}
+
+struct plan {
+    uint32_t writes;
+    bool reads;
+    uint64_t patience_us;
+};
+
+static vershm_status commit_claims(vershm_txn *txn, const struct plan *plan, struct wait *wait)
+{
+    struct actor *actor = txn->actor;
+    vershm_status status = txn_enter_store(txn);
+    for (uint32_t aborts = 0; status == VERSHM_OK;) {
+        uint64_t patience = highest_bit(plan->patience_us) + aborts;
+        bool lost = false;
+        struct item *item = NULL;
+        status = attempt(txn, patience << STATUS_PATIENCE_SHIFT | (plan->reads ? STATUS_READS : 0),
+                         &lost, &item);
+        if (lost) {
+            count_one(&actor->client->conflicts);
+            os_pause_ns(actor_random(actor) % (NS_PER_US << min_u64(aborts, MAX_BACKOFF_POWER)));
+            aborts += aborts < MAX_COUNTED_ABORTS;
+            status = VERSHM_OK;
+        } else if (status == VERSHM_BUSY && item) {
+            struct key key = item_key(&txn->set, item);
+            status = queue_wait(actor, wait, &key, TICKET_EXCLUSIVE);
+        } else {
+            break;
+        }
+    }
+    if (status != VERSHM_OK)
+        return status;
+    count_one(&actor->client->commits);
+    for_each_item (item, txn)
+        if (item->write)
+            watch_notify(actor, item->hash);
+    return VERSHM_OK;
+}
+
+/* A transaction that is one write and nothing else commits with that write's CAS. */
+static vershm_status commit_alone(vershm_txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    /* A write cannot expect a particular absence. */
+    vershm_status status = item->read && !item->existed ? validate_item(txn, item) : VERSHM_OK;
+    if (status != VERSHM_OK)
+        return status;
+    struct change change = {item_value(&txn->set, item), item->write == WRITE_ERASE, VERSHM_ANY, 0};
+    if (item->read)
+        change.expected = item->committed;
+    uint64_t version = VERSHM_ABSENT;
+    status = txn_write_now(txn, &key, &change, &version);
+    if (status == VERSHM_STALE)
+        return txn_observe_change(txn, item, version != VERSHM_ABSENT, version);
+    item->committed = version;
+    return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
+}
+
+/* Turns a forced increment into a write of the value that the record has. */
+static vershm_status write_increment(vershm_txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    struct buffer buffer = {0};
+    struct reading reading;
+    vershm_status status = record_fetch(txn->actor, &key, &buffer, &reading);
+    if (status == VERSHM_OK || status == VERSHM_NOT_FOUND)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status == VERSHM_OK)
+        status = workset_put(&txn->set, item, vershm_mem(buffer.bytes, reading.size));
+    if (status == VERSHM_OK && !reading.exists)
+        item->write = WRITE_TOUCH;
+    free(buffer.bytes);
+    return status;
+}
+
+static vershm_status make_plan(vershm_txn *txn, struct plan *plan, struct wait *wait)
+{
+    *plan = (struct plan){.patience_us = BASE_PATIENCE_US + txn->set.count};
+    for_each_item (item, txn) {
+        vershm_status status = VERSHM_OK;
+        if (unlikely(item->increment && !item->write))
+            status = write_increment(txn, item);
+        if (status == VERSHM_OK && item->write && unlikely(hold_mode(&item->hold) == CLAIM_SHARED))
+            status = txn_lock(txn, item, CLAIM_EXCLUSIVE, wait);
+        if (status != VERSHM_OK)
+            return status;
+        item->committed = item->existed ? item->version : VERSHM_ABSENT;
+        plan->writes += item->write != WRITE_NONE;
+        plan->reads |= needs_validation(item);
+        plan->patience_us += item->value_size / 1024;
+    }
+    return VERSHM_OK;
+}
+
+bool commit_writes(const vershm_txn *txn)
+{
+    for_each_item (item, txn)
+        if (item->write || item->increment)
+            return true;
+    return false;
+}
+
+vershm_status commit_run(vershm_txn *txn)
+{
+    struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
+    struct plan plan;
+    vershm_status status = make_plan(txn, &plan, &wait);
+    if (status != VERSHM_OK)
+        return status;
+    if (plan.writes == 0) {
+        status = validate(txn, false);
+        if (status == VERSHM_OK && txn->has_locked)
+            count_one(&txn->actor->client->commits);
+        return status;
+    }
+    if (txn->set.count == 1 && !txn->locks && txn->set.items->write != WRITE_TOUCH)
+        return commit_alone(txn, txn->set.items);
+    return txn_end_wait(txn, &wait, commit_claims(txn, &plan, &wait));
+}

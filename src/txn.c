@@ -1,0 +1,116 @@
+#include "txn.h"
+
+#include "contention.h"
+#include "error.h"
+#include "mutex.h"
+#include "recovery.h"
+
+vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status status)
+{
+    queue_leave(txn->actor, wait);
+    if (status != VERSHM_DEADLOCK)
+        return status;
+    txn->locker->met_own_lock = wait->met_own_lock;
+    if (!wait->met_own_lock && txn->state == TXN_OPEN) {
+        txn_leave_store(txn);
+        txn->state = TXN_VICTIM;
+    }
+    return status;
+}
+
+vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists, uint64_t version)
+{
+    /* A key without a slot has its segment's floor for a version, and dropping any tombstone can
+     * raise that. The transaction's own writes may have done so, which is no reason to fail: the
+     * key is missing still, and the commit validates this newer reading like any other. */
+    if (!exists && !item->existed && txn->actor->drops != txn->drops_at_begin) {
+        item->version = version;
+        return VERSHM_OK;
+    }
+    struct key key = item_key(&txn->set, item);
+    error_note(SETBACK_CONFLICT, key_bytes(&key), item->existed ? item->version : VERSHM_ABSENT,
+               exists ? version : VERSHM_ABSENT);
+    contention_count(txn->actor, key.hash);
+    return VERSHM_CONFLICT;
+}
+
+vershm_status txn_enter_store(vershm_txn *txn)
+{
+    struct actor *actor = txn->actor;
+    vershm_status status = VERSHM_OK;
+    /* The last transaction may have been unable to clean up. */
+    if (!txn->in_store && unlikely(load_relaxed(&actor->client->logs[LOG_LOCKS]) ||
+                                   load_relaxed(&actor->client->logs[LOG_ATTEMPT]))) {
+        status = recovery_end_transaction(actor, actor->client_id);
+        guard_clear(actor);
+    }
+    txn->in_store = status == VERSHM_OK;
+    return status;
+}
+
+static vershm_status start_locking(vershm_txn *txn)
+{
+    vershm_status status = txn_enter_store(txn);
+    if (status != VERSHM_OK)
+        return status;
+    shared_u64 *word = &txn->actor->client->status;
+    uint64_t idle = load_relaxed(word);
+    txn->locks = mutex_take(txn->actor);
+    txn->locker->locking++;
+    store_release(word, idle | txn->locks);
+    return VERSHM_OK;
+}
+
+vershm_status txn_lock(vershm_txn *txn, struct item *item, enum claim_mode mode, struct wait *wait)
+{
+    struct key key = item_key(&txn->set, item);
+    vershm_status status = txn->locks ? VERSHM_OK : start_locking(txn);
+    if (status != VERSHM_OK)
+        return status;
+    wait->holds_locks = txn->locker->locking > 1 || txn->has_locked;
+    status = txn_end_wait(txn, wait, lock_acquire(txn->actor, &key, mode, &item->hold, wait));
+    if (status != VERSHM_OK)
+        return status;
+    txn->has_locked = true;
+    if (!item->read)
+        return VERSHM_OK;
+
+    struct reading reading;
+    status = record_look(txn->actor, &key, &reading);
+    if (status == VERSHM_OK)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status != VERSHM_OK)
+        lock_undo(txn->actor, &key, &item->hold);
+    return status;
+}
+
+void txn_leave_store(vershm_txn *txn)
+{
+    struct actor *actor = txn->actor;
+    if (!txn->in_store)
+        return;
+    if (txn->locks) {
+        /* A commit has ended the locks already. Before the mutex: see mutex.h. */
+        uint64_t status = load_relaxed(&actor->client->status);
+        if (status & STATUS_LOCKS)
+            store_seq(&actor->client->status, status & ~(uint64_t)STATUS_LOCKS);
+        mutex_release(actor, txn->locks);
+        txn->locker->locking--;
+    }
+    /* The outcome stands even if this fails: others settle what they meet. */
+    (void)recovery_end_transaction(actor, actor->client_id);
+    guard_clear(actor);
+    txn->locks = 0;
+    txn->in_store = txn->has_locked = false;
+}
+
+vershm_status txn_write_after_wait(vershm_txn *txn, const struct key *key,
+                                   const struct change *change, uint64_t *version)
+{
+    struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
+    vershm_status status;
+    while ((status = queue_wait(txn->actor, &wait, key, TICKET_EXCLUSIVE)) == VERSHM_OK &&
+           (status = record_write(txn->actor, key, change, version)) == VERSHM_BUSY)
+        continue;
+    return txn_end_wait(txn, &wait, status);
+}
