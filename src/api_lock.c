@@ -1,0 +1,175 @@
+/* The API's calls that lock. */
+#include "api_txn.h"
+
+#include <stdlib.h>
+
+static enum claim_mode claim_mode_of(vershm_lock_mode mode)
+{
+    return mode < VERSHM_PESSIMISTIC_READ    ? CLAIM_NONE
+           : mode == VERSHM_PESSIMISTIC_READ ? CLAIM_SHARED
+                                             : CLAIM_EXCLUSIVE;
+}
+
+static vershm_status check_request(vershm_txn *txn, vershm_lock_mode mode, int32_t timeout_ms)
+{
+    if (mode < VERSHM_OPTIMISTIC || mode > VERSHM_PESSIMISTIC_FORCE_INCREMENT)
+        return fail(VERSHM_INVALID, "%d is no lock mode", (int)mode);
+    vershm_status status = check_timeout(timeout_ms);
+    if (status != VERSHM_OK)
+        return status;
+    return mode == VERSHM_OPTIMISTIC ? check_txn(txn) : check_txn_writes(txn);
+}
+
+/* One key of a request. */
+struct target {
+    uint64_t hash;
+    uint32_t item;
+    bool raised; /* By this request. */
+};
+
+static int compare_targets(const void *a, const void *b)
+{
+    uint64_t first = ((const struct target *)a)->hash;
+    uint64_t second = ((const struct target *)b)->hash;
+    return (first > second) - (first < second);
+}
+
+static vershm_status add_target(vershm_txn *txn, vershm_bytes key, uint32_t space,
+                                struct target *target)
+{
+    struct key hashed;
+    struct item *item;
+    vershm_status status;
+    if ((status = check_key(txn->actor, key, space, &hashed)) == VERSHM_OK &&
+        (status = workset_get(&txn->set, &hashed, &item)) == VERSHM_OK)
+        *target = (struct target){hashed.hash, (uint32_t)(item - txn->set.items), false};
+    return status;
+}
+
+static vershm_status lock_target(vershm_txn *txn, struct target *target, vershm_lock_mode mode,
+                                 struct wait *wait)
+{
+    struct item *item = &txn->set.items[target->item];
+    enum claim_mode wanted = claim_mode_of(mode);
+    if (wanted == CLAIM_NONE)
+        return txn_look(txn, item);
+    if (hold_mode(&item->hold) >= wanted)
+        return VERSHM_OK;
+    vershm_status status = txn_lock(txn, item, wanted, wait);
+    target->raised = status == VERSHM_OK;
+    return status;
+}
+
+/* Ends a request. If it failed, the transaction is as it was when it had `items_before`. */
+static vershm_status conclude(vershm_txn *txn, const struct target *targets, size_t count,
+                              vershm_lock_mode mode, uint32_t items_before, vershm_status status)
+{
+    bool forced =
+        mode == VERSHM_OPTIMISTIC_FORCE_INCREMENT || mode == VERSHM_PESSIMISTIC_FORCE_INCREMENT;
+    for (size_t i = count; txn->state == TXN_OPEN && i-- > 0;) {
+        struct item *item = &txn->set.items[targets[i].item];
+        struct key key = item_key(&txn->set, item);
+        if (status == VERSHM_OK)
+            item->increment |= forced;
+        else if (targets[i].raised)
+            lock_undo(txn->actor, &key, &item->hold);
+    }
+    if (status != VERSHM_OK)
+        workset_shrink(&txn->set, items_before);
+    return status;
+}
+
+static vershm_status lock_keys(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                               uint32_t space, vershm_lock_mode mode, int32_t timeout_ms)
+{
+    vershm_status status;
+    if ((status = check_request(txn, mode, timeout_ms)) != VERSHM_OK ||
+        (status = check_array(keys, count, "keys")) != VERSHM_OK)
+        return status;
+    struct target few[8];
+    struct target *targets =
+        count <= sizeof few / sizeof *few ? few : calloc(count, sizeof *targets);
+    if (!targets)
+        return fail_memory();
+
+    uint32_t items_before = txn->set.count;
+    size_t added = 0;
+    while (added < count &&
+           (status = add_target(txn, keys[added], space, &targets[added])) == VERSHM_OK)
+        added++;
+    if (added > 1)
+        qsort(targets, added, sizeof *targets, compare_targets);
+    struct wait wait = txn_wait(txn, timeout_ms);
+    for (size_t i = 0; i < added && status == VERSHM_OK; i++)
+        status = lock_target(txn, &targets[i], mode, &wait);
+    status = conclude(txn, targets, added, mode, items_before, status);
+    if (targets != few)
+        free(targets);
+    return status;
+}
+
+vershm_status vershm_lock(vershm_txn *txn, vershm_bytes key, vershm_lock_mode mode,
+                          int32_t timeout_ms)
+{
+    return lock_keys(txn, &key, 1, 0, mode, timeout_ms);
+}
+
+vershm_status vershm_lock_all(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                              vershm_lock_mode mode, int32_t timeout_ms)
+{
+    return lock_keys(txn, keys, count, 0, mode, timeout_ms);
+}
+
+vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_mode mode,
+                               int32_t timeout_ms)
+{
+    if (mode != VERSHM_PESSIMISTIC_READ && mode != VERSHM_PESSIMISTIC_WRITE)
+        return fail(VERSHM_INVALID, "a name is locked with VERSHM_PESSIMISTIC_READ or _WRITE");
+    return lock_keys(txn, &name, 1, SHAPE_NAME, mode, timeout_ms);
+}
+
+/* VERSHM_NOT_FOUND, without a sentence, unless the key exists as the transaction sees it. */
+static vershm_status require_existing(vershm_txn *txn, const struct target *target)
+{
+    const struct item *item = &txn->set.items[target->item];
+    struct key key = item_key(&txn->set, item);
+    struct reading reading = {.exists = item->write == WRITE_PUT};
+    vershm_status status = item->write ? VERSHM_OK : record_look(txn->actor, &key, &reading);
+    return status == VERSHM_OK && !reading.exists ? VERSHM_NOT_FOUND : status;
+}
+
+static vershm_status lock_if_free(vershm_txn *txn, vershm_bytes key, vershm_lock_mode mode)
+{
+    uint32_t items_before = txn->set.count;
+    struct target target;
+    vershm_status status = add_target(txn, key, 0, &target);
+    if (status != VERSHM_OK)
+        return status;
+    /* Afterwards too: the last holder may have deleted it. */
+    struct wait wait = txn_wait(txn, VERSHM_NOWAIT);
+    if ((status = require_existing(txn, &target)) == VERSHM_OK &&
+        (status = lock_target(txn, &target, mode, &wait)) == VERSHM_OK)
+        status = require_existing(txn, &target);
+    return conclude(txn, &target, 1, mode, items_before, wait.met_own_lock ? VERSHM_BUSY : status);
+}
+
+vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                              vershm_lock_mode mode, size_t *index)
+{
+    vershm_status status;
+    if ((status = check_request(txn, mode, VERSHM_NOWAIT)) != VERSHM_OK ||
+        (status = check_array(keys, count, "keys")) != VERSHM_OK)
+        return status;
+    size_t locked = 0;
+    for (size_t i = 0; i < count; i++) {
+        status = lock_if_free(txn, keys[i], mode);
+        if (status == VERSHM_OK && index)
+            *index = i;
+        if (status != VERSHM_BUSY && status != VERSHM_NOT_FOUND)
+            return status;
+        locked += status == VERSHM_BUSY;
+    }
+    if (locked)
+        return fail(VERSHM_BUSY, "of the %zu keys, all %zu that exist are locked", count, locked);
+    return fail(VERSHM_NOT_FOUND, "none of the %zu keys exists", count);
+}

@@ -1,0 +1,237 @@
+/* The API's calls on single records. */
+#include "argument.h"
+#include "contention.h"
+#include "reclaim.h"
+#include "session.h"
+#include "watch.h"
+
+#include <inttypes.h>
+
+/* How long a waiter goes without looking: if a killed writer owes it a wake-up, or if it cannot ask
+ * for one. */
+#define WATCH_SLICE_NS (50 * NS_PER_MS)
+#define WATCH_POLL_NS (5 * NS_PER_MS)
+
+vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                         vershm_info *info)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if (unlikely((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
+                 (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
+                 (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK))
+        return status;
+    struct reading reading;
+    status = record_read(&session->actor, &hashed, buffer, capacity, &reading);
+    return report_reading(status, key, capacity, &reading, info);
+}
+
+/* Enough keys to keep the processor's miss queue full, few enough to stay in its nearest cache. */
+enum { BATCH_KEYS = 32 };
+
+static vershm_status get_batch(struct actor *actor, vershm_read *reads, size_t count)
+{
+    struct key keys[BATCH_KEYS];
+    shared_u64 *buckets[BATCH_KEYS];
+    for (size_t i = 0; i < count; i++) {
+        vershm_status status = check_array(reads[i].buffer, reads[i].capacity, "a buffer");
+        if (status != VERSHM_OK ||
+            (status = check_key(actor, reads[i].key, 0, &keys[i])) != VERSHM_OK)
+            return reads[i].status = status;
+        buckets[i] = index_prefetch_bucket(actor, keys[i].hash);
+    }
+    for (size_t i = 0; i < count; i++)
+        index_prefetch_block(actor, buckets[i], keys[i].hash);
+    for (size_t i = 0; i < count; i++) {
+        vershm_read *read = &reads[i];
+        struct reading reading;
+        vershm_status status = record_read(actor, &keys[i], read->buffer, read->capacity, &reading);
+        read->status = report_reading(status, read->key, read->capacity, &reading, &read->info);
+        if (unlikely(status != VERSHM_OK && status != VERSHM_NOT_FOUND &&
+                     status != VERSHM_TOO_SMALL))
+            return status;
+    }
+    return VERSHM_OK;
+}
+
+vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count)
+{
+    struct session *session;
+    vershm_status status = session_enter(db, TO_READ, &session);
+    if (status == VERSHM_OK)
+        status = check_array(reads, count, "reads");
+    for (size_t done = 0; status == VERSHM_OK && done < count; done += BATCH_KEYS)
+        status = get_batch(&session->actor, reads + done, min_u64(count - done, BATCH_KEYS));
+    return status;
+}
+
+HOT vershm_status write_record(vershm *db, vershm_bytes key, const struct change *change,
+                               uint64_t *version)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if (unlikely((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
+                 (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
+                 (status = check_value(change->value)) != VERSHM_OK))
+        return status;
+    uint64_t actual = VERSHM_ABSENT;
+    do
+        status = txn_write_now(&session->txn, &hashed, change, &actual);
+    while (unlikely(status == VERSHM_FULL) && reclaim_index(&session->actor));
+
+    if (version && (status == VERSHM_OK || status == VERSHM_STALE || status == VERSHM_NOT_FOUND))
+        *version = actual;
+    if (unlikely(status == VERSHM_STALE)) {
+        contention_count(&session->actor, hashed.hash);
+        return fail_stale(key, change->erase, change->expected, actual);
+    }
+    return unlikely(status == VERSHM_NOT_FOUND) ? fail_missing(key) : status;
+}
+
+vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
+                         uint64_t *version)
+{
+    return write_record(db, key, &(struct change){.value = value, .expected = expected}, version);
+}
+
+vershm_status vershm_delete(vershm *db, vershm_bytes key, uint64_t expected, uint64_t *version)
+{
+    return write_record(db, key, &(struct change){.erase = true, .expected = expected}, version);
+}
+
+/* An optional sign and digits, and nothing else. */
+static bool parse_integer(const char *text, size_t size, int64_t *number)
+{
+    bool negative = size && text[0] == '-';
+    size_t at = size && (negative || text[0] == '+');
+    *number = 0;
+    if (at == size)
+        return false;
+    for (; at < size; at++) {
+        int digit = text[at] - '0';
+        if (digit < 0 || digit > 9 || __builtin_mul_overflow(*number, 10, number) ||
+            __builtin_add_overflow(*number, negative ? -digit : digit, number))
+            return false;
+    }
+    return true;
+}
+
+enum { INTEGER_BYTES = 64 }; /* With room for leading zeroes. */
+
+/* Writes backwards from the end of `text`, several times faster than snprintf(). */
+static vershm_bytes format_integer(int64_t number, char text[INTEGER_BYTES])
+{
+    size_t at = INTEGER_BYTES;
+    uint64_t magnitude = number < 0 ? 0 - (uint64_t)number : (uint64_t)number;
+    do
+        text[--at] = (char)('0' + magnitude % 10);
+    while (magnitude /= 10);
+    if (number < 0)
+        text[--at] = '-';
+    return vershm_mem(text + at, INTEGER_BYTES - at);
+}
+
+struct addition {
+    int64_t delta;
+    int64_t min;
+    int64_t max;
+    int64_t result;
+};
+
+/* VERSHM_STALE if it lost a race, VERSHM_BUSY if the record is locked. */
+static vershm_status try_add(struct actor *actor, const struct key *key, struct addition *addition)
+{
+    /* Even a refusal waits for a lock, whose holder may be about to change the answer. */
+    struct view view;
+    vershm_status status = record_locate(actor, key, &view);
+    guard_clear(actor);
+    if (status != VERSHM_OK)
+        return status;
+    char text[INTEGER_BYTES];
+    struct reading reading;
+    status = record_read(actor, key, text, sizeof text, &reading);
+    addition->result = 0;
+    if (status == VERSHM_TOO_SMALL ||
+        (status == VERSHM_OK && !parse_integer(text, reading.size, &addition->result)))
+        return fail(VERSHM_NOT_INTEGER, "the value of %s is not a 64-bit decimal integer",
+                    quote(key_bytes(key)).text);
+    if (status != VERSHM_OK && status != VERSHM_NOT_FOUND)
+        return status;
+
+    int64_t sum;
+    if (__builtin_add_overflow(addition->result, addition->delta, &sum) || sum < addition->min ||
+        sum > addition->max)
+        return fail(VERSHM_OUT_OF_RANGE,
+                    "%s is %" PRId64 ", and adding %" PRId64 " would leave the range from %" PRId64
+                    " to %" PRId64,
+                    quote(key_bytes(key)).text, addition->result, addition->delta, addition->min,
+                    addition->max);
+    addition->result = sum;
+    struct change change = {.value = format_integer(sum, text),
+                            .expected = reading_version(&reading)};
+    uint64_t version;
+    return record_write(actor, key, &change, &version);
+}
+
+vershm_status vershm_add(vershm *db, vershm_bytes key, int64_t delta, int64_t min, int64_t max,
+                         int64_t *result)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
+        (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK)
+        return status;
+    if (min > max)
+        return fail(VERSHM_INVALID, "the minimum %" PRId64 " is above the maximum %" PRId64, min,
+                    max);
+
+    struct actor *actor = &session->actor;
+    struct addition addition = {delta, min, max, 0};
+    struct wait wait = txn_wait(&session->txn, db->lock_timeout_ms);
+    for (bool again = true; again;) {
+        status = try_add(actor, &hashed, &addition);
+        if (status == VERSHM_STALE)
+            contention_count(actor, hashed.hash);
+        again = status == VERSHM_STALE || (status == VERSHM_FULL && reclaim_index(actor)) ||
+                (status == VERSHM_BUSY &&
+                 (status = queue_wait(actor, &wait, &hashed, TICKET_EXCLUSIVE)) == VERSHM_OK);
+    }
+    if (result && (status == VERSHM_OK || status == VERSHM_OUT_OF_RANGE))
+        *result = addition.result;
+    return txn_end_wait(&session->txn, &wait, status);
+}
+
+vershm_status vershm_wait(vershm *db, vershm_bytes key, uint64_t known, int32_t timeout_ms,
+                          uint64_t *version)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
+        (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
+        (status = check_timeout(timeout_ms)) != VERSHM_OK)
+        return status;
+
+    struct actor *actor = &session->actor;
+    bool woken = db->store.file.writable && timeout_ms != VERSHM_NOWAIT;
+    for (uint64_t deadline_ns = os_deadline_ns(timeout_ms);;) {
+        uint32_t armed =
+            woken ? watch_arm(actor, hashed.hash) : load_seq(watch_word(actor, hashed.hash));
+        struct reading reading;
+        if ((status = record_look(actor, &hashed, &reading)) != VERSHM_OK)
+            return status;
+        if (version)
+            *version = reading_version(&reading);
+        if (reading_version(&reading) != known)
+            return VERSHM_OK;
+        uint64_t now_ns = os_now_ns();
+        if (now_ns >= deadline_ns)
+            return fail(VERSHM_TIMEOUT, "timed out after %d ms: %s has not changed", timeout_ms,
+                        quote(key).text);
+        os_futex_wait(watch_word(actor, hashed.hash), armed,
+                      min_u64(deadline_ns, now_ns + (woken ? WATCH_SLICE_NS : WATCH_POLL_NS)));
+    }
+}

@@ -1,0 +1,203 @@
+/* The API's calls that begin, use and end a transaction. */
+#include "api_txn.h"
+
+#include "commit.h"
+#include "contention.h"
+#include "reclaim.h"
+
+vershm_status refuse_txn(const vershm_txn *txn)
+{
+    if (!txn)
+        return fail(VERSHM_INVALID, "the transaction is NULL");
+    if (txn->locker != &this_thread()->locker)
+        return fail(VERSHM_INVALID, "the transaction belongs to another thread");
+    if (txn->state == TXN_CLOSED)
+        return fail(VERSHM_INVALID, "the transaction has ended, or is the parent process's");
+    return fail(VERSHM_DEADLOCK,
+                "the transaction was the victim of a deadlock, and lost its locks");
+}
+
+vershm_status vershm_begin(vershm *db, vershm_txn **txn)
+{
+    struct session *session;
+    vershm_status status;
+    if ((status = check_given(txn, "txn")) != VERSHM_OK ||
+        (status = session_enter(db, TO_READ, &session)) != VERSHM_OK)
+        return status;
+    if (session->txn.state != TXN_CLOSED)
+        return fail(VERSHM_INVALID, "this thread has a transaction open on the handle already");
+    txn_begin(&session->txn);
+    *txn = &session->txn;
+    return VERSHM_OK;
+}
+
+vershm_status txn_look(vershm_txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    struct reading reading;
+    vershm_status status = record_look(txn->actor, &key, &reading);
+    return status == VERSHM_OK ? txn_observe(txn, item, reading.exists, reading.version) : status;
+}
+
+static vershm_status read_own_write(vershm_txn *txn, const struct item *item, void *buffer,
+                                    size_t capacity, struct reading *reading)
+{
+    *reading = (struct reading){0};
+    if (item->write == WRITE_ERASE)
+        return VERSHM_NOT_FOUND;
+    /* A blind write stays blind: the version is told, but not remembered. */
+    struct key key = item_key(&txn->set, item);
+    struct reading base = {item->version, 0, item->existed};
+    vershm_status status = item->read ? VERSHM_OK : record_look(txn->actor, &key, &base);
+    if (status != VERSHM_OK)
+        return status;
+    *reading = (struct reading){reading_version(&base), item->value_size, true};
+    if (reading->size > capacity)
+        return VERSHM_TOO_SMALL;
+    bytes_copy(buffer, item_value(&txn->set, item).data, reading->size);
+    return VERSHM_OK;
+}
+
+vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, size_t capacity,
+                             vershm_info *info)
+{
+    struct key hashed;
+    struct item *item;
+    vershm_status status;
+    if (unlikely((status = check_txn(txn)) != VERSHM_OK ||
+                 (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
+                 (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
+                 (status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
+        return status;
+    struct reading reading;
+    if (unlikely(item->write))
+        return report_reading(read_own_write(txn, item, buffer, capacity, &reading), key, capacity,
+                              &reading, info);
+    status = record_read(txn->actor, &hashed, buffer, capacity, &reading);
+    if (likely(status == VERSHM_OK) || status == VERSHM_NOT_FOUND || status == VERSHM_TOO_SMALL) {
+        vershm_status observed = txn_observe(txn, item, reading.exists, reading.version);
+        if (unlikely(observed != VERSHM_OK))
+            return observed;
+    }
+    return report_reading(status, key, capacity, &reading, info);
+}
+
+/* Compares `expected` with the record as it is now, which counts as a read of it. If an earlier
+ * read differs, that one stays, and fails the commit. */
+static vershm_status check_expected(vershm_txn *txn, struct item *item, const struct key *key,
+                                    uint64_t expected, bool erase)
+{
+    if (expected == VERSHM_ANY || (expected == VERSHM_ABSENT && item->write == WRITE_ERASE))
+        return VERSHM_OK;
+    struct reading reading;
+    vershm_status status = record_look(txn->actor, key, &reading);
+    if (status == VERSHM_OK && !item->read)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status != VERSHM_OK || reading_version(&reading) == expected)
+        return status;
+    contention_count(txn->actor, key->hash);
+    return fail_stale(key_bytes(key), erase, expected, reading_version(&reading));
+}
+
+HOT vershm_status begin_write(vershm_txn *txn, vershm_bytes key, uint64_t expected, bool erase,
+                              struct item **item)
+{
+    struct key hashed;
+    vershm_status status;
+    if (unlikely((status = check_txn_writes(txn)) != VERSHM_OK ||
+                 (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
+                 (status = workset_get(&txn->set, &hashed, item)) != VERSHM_OK))
+        return status;
+    return check_expected(txn, *item, &hashed, expected, erase);
+}
+
+vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                             uint64_t expected)
+{
+    struct item *item;
+    vershm_status status;
+    if (unlikely((status = check_value(value)) != VERSHM_OK ||
+                 (status = begin_write(txn, key, expected, false, &item)) != VERSHM_OK))
+        return status;
+    return workset_put(&txn->set, item, value);
+}
+
+vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expected)
+{
+    struct item *item;
+    vershm_status status = begin_write(txn, key, expected, true, &item);
+    if (status != VERSHM_OK)
+        return status;
+    bool exists = item->write ? item->write == WRITE_PUT : item->existed;
+    if (!item->write && !item->read) {
+        struct key hashed = item_key(&txn->set, item);
+        struct reading reading;
+        status = record_look(txn->actor, &hashed, &reading);
+        exists = status == VERSHM_OK && reading.exists;
+        if (status == VERSHM_OK && !exists)
+            status = txn_observe(txn, item, false, reading.version);
+    }
+    if (status != VERSHM_OK || !exists)
+        return status != VERSHM_OK ? status : fail_missing(key);
+    item->write = WRITE_ERASE;
+    item->value_size = 0;
+    return VERSHM_OK;
+}
+
+vershm_status txn_try_commit(vershm_txn *txn)
+{
+    vershm_status status = check_txn(txn);
+    if (status == VERSHM_OK && commit_writes(txn))
+        status = check_txn_writes(txn);
+    if (status != VERSHM_OK)
+        return status;
+    do
+        status = commit_run(txn);
+    while (unlikely(status == VERSHM_FULL) && reclaim_index(txn->actor));
+    return status;
+}
+
+vershm_status vershm_commit(vershm_txn *txn)
+{
+    vershm_status status = txn_try_commit(txn);
+    vershm_abort(txn);
+    return status;
+}
+
+static vershm_status find_touched(vershm_txn *txn, vershm_bytes key, struct item **item)
+{
+    struct key hashed;
+    vershm_status status = check_key(txn->actor, key, 0, &hashed);
+    if (status != VERSHM_OK)
+        return status;
+    *item = workset_find(&txn->set, &hashed);
+    if (!*item || !((*item)->read || (*item)->write || (*item)->increment))
+        return fail(VERSHM_INVALID, "the transaction has neither read nor written %s",
+                    quote(key).text);
+    return VERSHM_OK;
+}
+
+vershm_status vershm_commit_versions(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                                     uint64_t *versions)
+{
+    struct item *item;
+    vershm_status status;
+    if ((status = check_txn(txn)) == VERSHM_OK &&
+        (status = check_array(keys, count, "keys")) == VERSHM_OK)
+        status = check_array(versions, count, "versions");
+    for (size_t i = 0; status == VERSHM_OK && i < count; i++)
+        status = find_touched(txn, keys[i], &item);
+    if (status == VERSHM_OK)
+        status = txn_try_commit(txn);
+    for (size_t i = 0; status == VERSHM_OK && i < count; i++)
+        if (find_touched(txn, keys[i], &item) == VERSHM_OK)
+            versions[i] = item->committed;
+    vershm_abort(txn);
+    return status;
+}
+
+void vershm_abort(vershm_txn *txn)
+{
+    if (txn_is_ours(txn))
+        txn_end(txn);
+}

@@ -1,0 +1,310 @@
+/* Taking a backup while others write. keep.h has the writers' part.
+ *
+ * The cut is the CAS that gives the backup word a new number. The backup then walks the pages in
+ * order and copies each value that was written before the cut and is either current or kept. A
+ * write that reads the new number keeps what it replaces and stamps what it makes, so it is out.
+ *
+ * That leaves writes which read the old number and have not landed. Before the walk begins:
+ * - Undecided commits are aborted. A commit looks at the number again after its last claim, so one
+ *   that has won before then had all of its claims in place before the cut, and is wholly in.
+ * - Each value that a client guards is kept on its behalf. A single write that lands later is then
+ *   in, if the walk has yet to reach its block, or else out; the key is never missed. It read the
+ *   number after it found the word that it replaces, so it rests on no write that is out.
+ *
+ * A frozen backup makes writers keep at most one copy of the store, and a writer who runs out of
+ * space cancels it. Recovery cancels a dead one. */
+#include "archive.h"
+#include "argument.h"
+#include "draft.h"
+#include "os.h"
+#include "recovery.h"
+#include "session.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define STANDSTILL_NS (2 * NS_PER_S)
+#define TURN_POLL_NS (5 * NS_PER_MS)
+
+struct backup {
+    struct actor *actor;
+    uint64_t word; /* As we last wrote it. */
+    struct archive *archive;
+    struct buffer value;
+    uint64_t floor;
+};
+
+/* Waits for an earlier backup to end, as long as it moves. */
+static vershm_status make_cut(struct backup *backup)
+{
+    struct actor *actor = backup->actor;
+    uint64_t earlier = 0;
+    for (uint64_t moved_ns = 0;;) {
+        uint64_t word = load_seq(&actor->control->backup);
+        if (backup_number(word) == MAX_BACKUP_NUMBER)
+            return fail(VERSHM_TOO_BIG, "the store has had its limit of %d backups",
+                        MAX_BACKUP_NUMBER);
+        if (word != earlier)
+            moved_ns = os_now_ns();
+        earlier = word;
+        backup->word = backup_make(backup_number(word) + 1, actor->client_id, CONTROL_PAGES);
+        if (backup_next_page(word) != NO_PAGE && client_is_alive(actor, backup_client(word)) &&
+            os_now_ns() - moved_ns < STANDSTILL_NS)
+            os_pause_ns(TURN_POLL_NS);
+        else if (cas_seq(&actor->control->backup, word, backup->word))
+            return VERSHM_OK;
+    }
+}
+
+/* Finds out whether the record in a block, whose state was read under our guard, is current. */
+static vershm_status find_current(struct actor *actor, uint64_t offset, struct view *view,
+                                  bool *current)
+{
+    struct sighting sighting;
+    *current = false;
+    if (!value_read_key(actor, offset, sighting.key_bytes, &sighting.key))
+        return VERSHM_OK;
+    vershm_status status = index_find(actor, &sighting.key, view);
+    *current = status == VERSHM_OK && view_exists(view) && word_offset(view->value) == offset;
+    return status;
+}
+
+static vershm_status keep_if_current(struct backup *backup, uint64_t offset)
+{
+    struct view view;
+    bool current;
+    guard_set(backup->actor, GUARD_WORD, offset);
+    guard_fence();
+    vershm_status status = find_current(backup->actor, offset, &view, &current);
+    if (current)
+        keep_value(backup->actor, backup->word, view.value);
+    return status;
+}
+
+static vershm_status catch_stragglers(struct backup *backup)
+{
+    struct actor *actor = backup->actor;
+    /* [cut] Pairs with guard_fence() in a write, and with [claim] in a commit. */
+    atomic_thread_fence(memory_order_seq_cst);
+    uint32_t limit = client_limit(actor);
+    for (uint32_t id = 0; id < limit; id++) {
+        uint64_t status = load_seq(&client_at(actor, id)->status);
+        if (status & STATUS_COMMITTING)
+            (void)cas_seq(&client_at(actor, id)->status, status,
+                          status & ~(uint64_t)STATUS_COMMITTING);
+    }
+    vershm_status status = VERSHM_OK;
+    for (uint32_t id = 0; id < limit && status == VERSHM_OK; id++)
+        status = keep_if_current(backup, load_seq(&client_at(actor, id)->guards[GUARD_WORD]));
+    guard_clear(actor);
+    return status;
+}
+
+/* Sets *whole unless the block was freed under us, which only a straggler's write can do. */
+static vershm_status read_block(struct backup *backup, uint64_t offset, struct archived *record,
+                                bool *whole)
+{
+    struct actor *actor = backup->actor;
+    uint32_t shape = 0;
+    struct block *block = value_follow(actor, offset, &shape);
+    uint64_t size = shape_value_size(shape);
+    struct chunk_table *table =
+        block && (shape & SHAPE_LARGE) ? value_chunks(actor, offset, shape, &size) : NULL;
+    size_t key_size = label_size(shape);
+    *whole = block && (table || !(shape & SHAPE_LARGE)) && key_size - 1 < VERSHM_MAX_KEY_SIZE;
+    vershm_status status = *whole ? buffer_fit(&backup->value, key_size + size) : VERSHM_OK;
+    if (!*whole || status != VERSHM_OK)
+        return status;
+
+    unsigned char *bytes = backup->value.bytes;
+    shared_copy(bytes, block->bytes, key_size + (table ? 0 : size));
+    for (uint64_t index = 0; table && *whole && index < chunk_count(size); index++)
+        *whole = value_copy_chunk(actor, table, size, index, bytes + key_size);
+    *record = (struct archived){
+        {bytes, key_size}, {bytes + key_size, size}, load_relaxed(&block->version)};
+    return VERSHM_OK;
+}
+
+static bool holds_record(uint64_t state)
+{
+    return state_kind(state) == BLOCK_VALUE || state_kind(state) == BLOCK_LARGE;
+}
+
+static vershm_status copy_block(struct backup *backup, uint64_t offset, uint32_t size_class)
+{
+    struct actor *actor = backup->actor;
+    shared_u64 *state = block_state(actor, offset);
+    if (!holds_record(load_seq(state)))
+        return VERSHM_OK;
+    /* Under our guard the tag cannot wrap, so the same tag is the same record. */
+    guard_set(actor, GUARD_WORD, offset);
+    guard_fence();
+    uint64_t before = load_seq(state);
+    struct view view;
+    bool current;
+    vershm_status status = find_current(actor, offset, &view, &current);
+    /* After the lookup: a writer marks a value before it replaces it, and stamps before it
+     * publishes. */
+    uint32_t mark = state_mark(load_seq(state));
+    if (status != VERSHM_OK || !holds_record(before) ||
+        page_class(actor, page_of(offset)) != size_class ||
+        !(mark == mark_kept(backup->word) || (current && mark != mark_written(backup->word))))
+        return status;
+
+    struct archived record;
+    bool whole;
+    status = read_block(backup, offset, &record, &whole);
+    /* [reuse] Pairs with the fence in heap_take(). */
+    atomic_thread_fence(memory_order_acquire);
+    if (status != VERSHM_OK || (uint32_t)load_relaxed(state) != (uint32_t)before)
+        return status;
+    if (whole)
+        return archive_write(backup->archive, &record);
+    status = find_current(actor, offset, &view, &current);
+    return current && word_tag(view.value) == state_tag(before)
+               ? fail_to_reach(actor, "record", offset)
+               : status;
+}
+
+static vershm_status copy_page(struct backup *backup, uint32_t page)
+{
+    struct actor *actor = backup->actor;
+    if (!page_holds_blocks(actor, page))
+        return VERSHM_OK;
+    /* A carver who is too far along to see our guard finds every block free. No later one gets that
+     * far, so a class that is the same before and after a look at a block is that block's. */
+    guard_set(actor, GUARD_PAGE, page_start(page));
+    guard_fence();
+    uint32_t state = load_seq(page_state(actor, page));
+    uint32_t size_class = state & PAGE_CLASS_MASK;
+    bool has_records = size_class >= FIRST_DATA_CLASS && size_class < FIRST_SEGMENT_CLASS;
+    vershm_status status = VERSHM_OK;
+    for (uint32_t i = 0; has_records && i < class_blocks(size_class) && status == VERSHM_OK; i++)
+        status = copy_block(backup, block_in_page(page, size_class, i), size_class);
+    guard_clear(actor);
+    return status;
+}
+
+/* Raises the floor above every version that a key missing from the backup may have had. */
+static vershm_status find_floor(struct actor *actor, struct view *view, uint64_t hash,
+                                void *context, bool *again)
+{
+    (void)hash;
+    struct backup *backup = context;
+    if (!view)
+        return fail_to_reach(actor, "entry of the index", 0);
+    uint64_t floor = view->segment ? 0 : entry_floor(view->entry_word);
+    for (uint32_t slot = 0; view->segment && slot < entry_slots(view->entry_word); slot++) {
+        struct sighting sighting;
+        if ((*again = !index_sight(actor, view, slot, &sighting)))
+            return VERSHM_OK;
+        if (!sighting.sound)
+            return fail_to_reach(actor, "record", view->word);
+        if (!view->value)
+            continue;
+        /* A value written since the cut may have followed a tombstone. */
+        bool newer = state_mark(load_seq(&view->block->state)) >= mark_written(backup->word) &&
+                     state_mark(load_seq(&view->block->state)) != mark_kept(backup->word);
+        if (!view_exists(view) || newer || !view_holds(actor, view))
+            floor = max_u64(floor, view->version);
+    }
+    if (view->segment)
+        floor = max_u64(floor, load_seq(&view->segment->floor));
+    view->slot = NULL;
+    if (!(*again = !view_holds(actor, view)))
+        backup->floor = max_u64(backup->floor, floor);
+    return VERSHM_OK;
+}
+
+static vershm_status advance(struct backup *backup, uint32_t next_page)
+{
+    struct actor *actor = backup->actor;
+    uint64_t word = backup_make(backup_number(backup->word), actor->client_id, next_page);
+    if (!actor->client)
+        return fail(VERSHM_INVALID, "the backup is the parent process's");
+    if (cas_seq(&actor->control->backup, backup->word, word)) {
+        backup->word = word;
+        return VERSHM_OK;
+    }
+    if (backup_number(load_seq(&actor->control->backup)) != backup_number(word))
+        return fail(VERSHM_TIMEOUT, "the backup stood still, and lost its turn to another");
+    return fail(VERSHM_FULL, "the backup was cancelled: writers needed the space that it held");
+}
+
+static vershm_status copy_store(struct backup *backup, const vershm_observer *observer)
+{
+    struct actor *actor = backup->actor;
+    vershm_status status = make_cut(backup);
+    if (status != VERSHM_OK)
+        return status;
+    status = catch_stragglers(backup);
+    uint64_t pages = load_seq(&actor->control->pages);
+    if (status == VERSHM_OK && actor_pages(actor) < pages)
+        status = fail_to_reach(actor, "length of the file", page_start(actor_pages(actor)));
+    for (uint32_t page = CONTROL_PAGES; page < pages && status == VERSHM_OK; page++)
+        if ((status = copy_page(backup, page)) == VERSHM_OK &&
+            (status = observe_progress(observer, page + 1, pages)) == VERSHM_OK)
+            status = advance(backup, page + 1);
+    if (actor->client)
+        (void)keep_cancel(actor, backup->word);
+    if (status == VERSHM_OK)
+        status = index_walk(actor, find_floor, backup);
+    if (status == VERSHM_OK)
+        status = archive_write(backup->archive, &(struct archived){.version = backup->floor});
+    return status;
+}
+
+/* Two swapped arguments must not cost anybody a store. */
+static vershm_status check_replaceable(const char *path)
+{
+    struct stat status;
+    if (lstat(path, &status) != 0)
+        return VERSHM_OK;
+    if (!S_ISREG(status.st_mode))
+        return fail(VERSHM_INVALID, "%s is not a regular file, so a backup cannot replace it",
+                    path);
+    char magic[sizeof FORMAT_MAGIC] = "";
+    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    bool read_it = fd >= 0 && read(fd, magic, sizeof magic - 1) >= 0;
+    if (fd >= 0)
+        os_close(fd);
+    if (!read_it)
+        return fail_system("cannot tell what the backup would replace at %s", path);
+    if (strcmp(magic, FORMAT_MAGIC) == 0)
+        return fail(VERSHM_INVALID, "%s is a store, and a backup never replaces one", path);
+    return VERSHM_OK;
+}
+
+vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_observer *observer)
+{
+    struct session *session;
+    vershm_observer chosen;
+    struct draft draft;
+    struct stat store;
+    vershm_status status;
+    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
+        (status = check_path(path)) != VERSHM_OK ||
+        (status = take_observer(&chosen, observer)) != VERSHM_OK ||
+        (status = check_replaceable(path)) != VERSHM_OK)
+        return status;
+    uint32_t mode =
+        fstat(file_descriptor(&db->store.file), &store) == 0 ? store.st_mode & 0666 : 0600;
+    if ((status = draft_begin(&draft, path, mode)) != VERSHM_OK)
+        return status;
+
+    struct backup backup = {.actor = &session->actor};
+    if ((status = archive_create(draft.fd, path, &backup.archive)) == VERSHM_OK &&
+        (status = copy_store(&backup, &chosen)) == VERSHM_OK)
+        status = draft_publish(&draft, true);
+    archive_free(backup.archive);
+    free(backup.value.bytes);
+    draft_end(&draft);
+    return status;
+}
+
+vershm_status vershm_backup(vershm *db, const char *path)
+{
+    return vershm_backup_observed(db, path, NULL);
+}
