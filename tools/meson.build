@@ -68,8 +68,7 @@ vershm_exe = executable('vershm', cli_sources,
   c_args: cli_args,
   include_directories: cli_include,
   dependencies: cli_deps,
-  build_by_default: false, # It cannot link before the library is here.
-  install: false,
+  install: true,
   install_rpath: cli_rpath,
 )
 
