@@ -13,8 +13,9 @@ INTERNAL COLD void error_add_cause(void);
 
 /* VERSHM_FULL if errno says so, else VERSHM_SYSTEM. */
 INTERNAL COLD bool errno_means_full(void);
-#define fail_system(...) \
-    (error_format(__VA_ARGS__), error_add_cause(), errno_means_full() ? VERSHM_FULL : VERSHM_SYSTEM)
+#define fail_system(...)                           \
+    (error_format(__VA_ARGS__), error_add_cause(), \
+     (vershm_status)(errno_means_full() ? VERSHM_FULL : VERSHM_SYSTEM))
 
 static inline vershm_status fail_memory(void)
 {
