@@ -1,0 +1,29 @@
+tdb_dep = dependency('tdb', include_type: 'system')
+bench_deps = [
+  vershm_dep,
+  tdb_dep,
+  dependency('lmdb', include_type: 'system'),
+  dependency('sqlite3', include_type: 'system'),
+  dependency('hiredis', include_type: 'system'),
+  dependency('jansson', include_type: 'system'),
+  cc.find_library('m', required: false),
+]
+
+# All but main(), so that the tests can put faulty engines through it.
+bench_library = static_library('bench',
+  'audit_tasks.c', 'basics.c', 'contention_methods.c', 'crew.c', 'engine.c',
+  'histogram.c', 'options.c', 'results.c', 'run_tasks.c', 'script.c', 'speed_methods.c',
+  'store_tasks.c', 'trial.c', 'workload.c',
+  'engines/floor.c', 'engines/lmdb.c', 'engines/redis.c', 'engines/sqlite.c', 'engines/tdb.c',
+  'engines/vershm.c',
+  'report/chart.c', 'report/json.c', 'report/markdown.c', 'report/page.c', 'report/report.c',
+  c_args: '-DBENCH_TDB_VERSION="@0@"'.format(tdb_dep.version()),
+  dependencies: bench_deps,
+)
+bench_dep = declare_dependency(
+  link_with: bench_library,
+  include_directories: '.',
+  dependencies: bench_deps,
+)
+
+bench_program = executable('vershm-bench', 'main.c', dependencies: bench_dep)
