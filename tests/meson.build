@@ -4,3 +4,6 @@ subdir('support')
 if get_option('bench').allowed()
   subdir('bench')
 endif
+if get_option('command').allowed()
+  subdir('cli')
+endif

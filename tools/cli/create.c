@@ -1,9 +1,14 @@
 #include "message.h"
 #include "store.h"
 
+#include <unistd.h>
+
 static int run_create(const struct call *call)
 {
     vershm_options options = creation_options(call);
+    /* To find that it is there already takes no write permission. */
+    if (access(call->args[0], F_OK) == 0)
+        options.flags = VERSHM_RDONLY;
     vershm *db;
     int code = report_file(vershm_open(call->args[0], &options, &db));
     vershm_close(db);
