@@ -6,6 +6,10 @@ project('vershm', 'c',
 
 cc = meson.get_compiler('c')
 add_project_arguments('-D_GNU_SOURCE', language: 'c')
+if meson.is_subproject()
+  # The parent's c_std overrides ours.
+  add_project_arguments('-std=c11', language: 'c')
+endif
 add_project_arguments(
   cc.get_supported_arguments(
     '-Wconversion', '-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes', '-Wformat=2',
@@ -19,7 +23,7 @@ threads_dep = dependency('threads')
 can_fuzz = cc.get_id() == 'clang' and get_option('b_sanitize').contains('address')
 
 subdir('src')
-if get_option('command').allowed()
+if get_option('command').disable_auto_if(meson.is_subproject()).allowed()
   subdir('tools')
 endif
 if get_option('bench').allowed()
@@ -35,3 +39,4 @@ if get_option('tests').allowed()
   )
   subdir('tests')
 endif
+subdir('docs')
