@@ -7,3 +7,4 @@ endif
 if get_option('command').allowed()
   subdir('cli')
 endif
+subdir('release')

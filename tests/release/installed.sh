@@ -1,0 +1,94 @@
+#!/usr/bin/env bash
+# A release, installed from its tarball, serves programs that know nothing of the checkout.
+# shellcheck source=tests/release/common.sh
+source "$(dirname "$0")/common.sh"
+
+prefix=$work/prefix
+library=$prefix/lib/libvershm.so
+strict=(-Wall -Wextra -Wpedantic -Werror)
+
+needs_neither_criterion_nor_peers() {
+    grep -q liburcu "$work/dependencies.json" || fail "meson lists no dependencies"
+    ! grep -Eio 'criterion|lmdb|tdb|sqlite|hiredis' "$work/dependencies.json" ||
+        fail "a plain build looks for the tests' or the benchmark's libraries"
+}
+
+installs_everything() {
+    local file
+    for file in bin/vershm include/vershm.h lib/libvershm.{a,so,so.1} lib/pkgconfig/vershm.pc \
+        share/man/man1/vershm.1 share/man/man3/vershm.3 share/bash-completion/completions/vershm; do
+        [[ -s $prefix/$file ]] || fail "$file is not installed"
+    done
+    [[ $("$prefix/bin/vershm" --version) == *"$(pkg-config --modversion vershm)"* ]] ||
+        fail "the command and vershm.pc name different versions"
+}
+
+# program_runs shared|static COMPILER OPTION...
+program_runs() {
+    local flags needed=
+    if [[ $1 == shared ]]; then
+        flags=$(pkg-config --cflags --libs vershm)
+        needed=libvershm.so.1
+    else
+        flags=$(pkg-config --cflags --libs --static vershm)
+        flags=${flags/-lvershm/-l:libvershm.a}
+    fi
+    # shellcheck disable=SC2086 # pkg-config prints several words.
+    "${@:2}" "${strict[@]}" "$here/consumer.c" $flags -o "$work/consumer"
+    [[ $(readelf --dynamic "$work/consumer" | grep -o 'libvershm[.a-z0-9]*') == "$needed" ]] ||
+        fail "$*: linked the other way, or to another soname"
+    rm -f "$work/store"
+    LD_LIBRARY_PATH=$prefix/lib "$work/consumer" "$work/store" || fail "$*: the program failed"
+    [[ $("$prefix/bin/vershm" get "$work/store" greeting) == hello ]] || fail "$*: no record"
+}
+
+survives_dlclose() {
+    cc -std=c11 -D_GNU_SOURCE "${strict[@]}" "-I$prefix/include" "$here/plugin_host.c" -pthread \
+        -o "$work/plugin_host"
+    "$work/plugin_host" "$library" "$work/plugin_store" || fail "dlopen and dlclose"
+}
+
+exports_what_the_header_declares() {
+    local name
+    # -aux-info lists the prototypes that the compiler saw.
+    gcc -fsyntax-only -aux-info "$work/prototypes" -x c "$prefix/include/vershm.h"
+    sed -En 's/.* extern [^(]*[ *](vershm_\w+) \(.*/\1/p' "$work/prototypes" | sort >"$work/declared"
+    nm --dynamic --defined-only "$library" | awk '$2 != "A" { print $3 }' >"$work/exported"
+    ! grep -v @ "$work/exported" || fail "these symbols have no version"
+    sed 's/@.*//' "$work/exported" | sort -u | diff "$work/declared" - ||
+        fail "declared (<) and exported (>) functions differ"
+    while read -r name; do
+        grep -qw "$name" "$prefix/share/man/man3/vershm.3" || fail "vershm(3) lacks $name"
+    done <"$work/declared"
+}
+
+# Visibility hides nothing in an archive, where a name such as heap_take would clash with a user's.
+archive_keeps_to_its_prefix() {
+    ! nm --extern-only --defined-only --just-symbols "$prefix/lib/libvershm.a" |
+        grep -Ev '^(vershm_|$)|:$' || fail "libvershm.a defines these names"
+}
+
+keeps_the_recorded_abi() {
+    local baseline
+    baseline=$here/fixtures/libvershm-$(uname -m).abi
+    if [[ $(uname -m) != x86_64 && ! -e $baseline ]]; then
+        echo "skipped: no ABI is recorded for $(uname -m)"
+        return
+    fi
+    describe_abi >"$work/present.abi"
+    abidiff "$baseline" "$work/present.abi" ||
+        fail "the ABI changed; see \"What must not change\" in docs/contributing.md"
+}
+
+install_from_tarball
+export PKG_CONFIG_PATH=$prefix/lib/pkgconfig
+needs_neither_criterion_nor_peers
+installs_everything
+for linkage in shared static; do
+    program_runs $linkage cc -std=c99
+    program_runs $linkage c++ -std=c++11 -x c++
+done
+survives_dlclose
+exports_what_the_header_declares
+archive_keeps_to_its_prefix
+keeps_the_recorded_abi
