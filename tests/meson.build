@@ -8,3 +8,4 @@ if get_option('command').allowed()
   subdir('cli')
 endif
 subdir('release')
+subdir('api')

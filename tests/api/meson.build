@@ -1,0 +1,30 @@
+api_deps = [test_support_dep, vershm_dep]
+api_fixtures = static_library('api_fixtures', 'fixtures.c', 'script.c',
+  dependencies: test_support_dep.partial_dependency(compile_args: true, includes: true),
+)
+
+api_programs = {
+  'records': ['errors.c', 'limits.c', 'model.c', 'open.c', 'record.c', 'scan.c', 'wait.c'],
+  'load': ['races.c', 'space.c'],
+  'transactions': [
+    'lock_modes.c', 'lock_sets.c', 'lock_waiting.c', 'schedules.c', 'transact.c', 'txn.c',
+  ],
+  'operating': ['backup.c', 'inspect.c', 'restore.c'],
+  'scale': ['scale.c'],
+}
+if get_option('b_sanitize') == 'none'
+  api_programs += {'steady': ['steady.c']}
+endif
+
+foreach name, sources : api_programs
+  program = executable('test-' + name, sources,
+    c_args: '-DPROJECT_VERSION="@0@"'.format(meson.project_version()),
+    link_with: api_fixtures,
+    dependencies: api_deps,
+  )
+  if name == 'scale'
+    test(name, program, args: '--jobs=1', suite: 'soak', timeout: 1800)
+  else
+    test(name, program, suite: 'api', timeout: 300)
+  endif
+endforeach
