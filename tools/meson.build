@@ -49,6 +49,12 @@ cli_sources = cli_format_sources + files(
   'cli/top.c',
 )
 
+microhttpd_dep = dependency('libmicrohttpd',
+  version: '>= 0.9.75', required: get_option('serve'), include_type: 'system')
+if microhttpd_dep.found()
+  subdir('serve')
+endif
+
 # The installed command finds the library beside it: under any prefix, in a staged or moved tree,
 # and before ldconfig has run. Under /usr the loader needs no help, and distributions want none.
 fs = import('fs')

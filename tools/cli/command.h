@@ -57,5 +57,6 @@ extern const struct command load_command;
 extern const struct command backup_command;
 extern const struct command restore_command;
 extern const struct command demo_command;
+extern const struct command serve_command;
 
 #endif

@@ -10,10 +10,28 @@
 #include <locale.h>
 
 static const struct command *const commands[] = {
-    &create_command, &put_command,     &get_command,   &del_command,  &add_command,
-    &ls_command,     &apply_command,   &wait_command,  &lock_command, &stat_command,
-    &locks_command,  &top_command,     &check_command, &dump_command, &load_command,
-    &backup_command, &restore_command, &demo_command,  NULL,
+    &create_command,
+    &put_command,
+    &get_command,
+    &del_command,
+    &add_command,
+    &ls_command,
+    &apply_command,
+    &wait_command,
+    &lock_command,
+    &stat_command,
+    &locks_command,
+    &top_command,
+    &check_command,
+    &dump_command,
+    &load_command,
+    &backup_command,
+    &restore_command,
+    &demo_command,
+#ifdef HAVE_SERVE
+    &serve_command,
+#endif
+    NULL,
 };
 
 /* What other tools call the same thing. */

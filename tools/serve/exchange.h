@@ -1,0 +1,79 @@
+/* One request and its reply, and the settings under which it is answered. */
+#ifndef SERVE_EXCHANGE_H
+#define SERVE_EXCHANGE_H
+
+#include "alloc.h"
+#include "etag.h"
+#include "message.h"
+
+#include <microhttpd.h>
+
+/* Constant while the server runs. */
+struct gateway {
+    vershm *db;
+    char *token;        /* NULL if none is asked for. */
+    const char **hosts; /* Names that a Host header may give beside the server's own. NULL last. */
+    bool read_only;
+    bool require_match;
+    int32_t retry_timeout_ms;
+};
+
+enum method { METHOD_GET /* or HEAD */, METHOD_PUT, METHOD_PATCH, METHOD_DELETE, METHOD_OTHER };
+
+enum field {
+    FIELD_AUTHORIZATION,
+    FIELD_CONTENT_ENCODING,
+    FIELD_CONTENT_LENGTH,
+    FIELD_CONTENT_RANGE,
+    FIELD_CONTENT_TYPE,
+    FIELD_EXPECT,
+    FIELD_HOST,
+    FIELD_IF_MATCH,
+    FIELD_IF_NONE_MATCH,
+    FIELD_TRANSFER_ENCODING,
+    FIELD_COUNT
+};
+
+struct reply {
+    unsigned status; /* 0 until it is decided. */
+    const char *content_type;
+    uint64_t version;                  /* For the ETag. VERSHM_ABSENT: none. */
+    const char *hint_name, *hint_text; /* The header that a refusal calls for, such as Allow. */
+    struct buffer body;
+};
+
+struct exchange {
+    const struct gateway *gateway;
+    struct MHD_Connection *connection;
+    enum method method;
+    /* Repeated lines are joined with commas, so they make one list or else a malformed value. */
+    struct buffer fields[FIELD_COUNT];
+    bool has_query; /* Be it only a question mark. */
+    bool is_framed; /* The body has a clear end, and no length past the limit. */
+    void (*answer)(struct exchange *exchange); /* Runs once the body is here. */
+    struct buffer key;
+    struct buffer body;
+    struct reply reply;
+};
+
+/* Here and in the layers above, a function that gives false has made the reply a refusal. */
+
+/* Fills in the method and the fields. */
+bool exchange_read_head(struct exchange *exchange, const char *method);
+void exchange_free(struct exchange *exchange);
+
+/* NULL if the request has no such header. */
+const char *exchange_field(const struct exchange *exchange, enum field field);
+
+/* Makes the reply an application/problem+json (RFC 9457). Gives false. */
+PRINTF_LIKE(3) bool refuse(struct exchange *exchange, unsigned status, const char *format, ...);
+
+/* The same for a call of the library that has just failed. */
+bool refuse_for_store(struct exchange *exchange, vershm_status status);
+
+void reply_hint(struct exchange *exchange, const char *name, const char *text);
+
+/* Hands the reply to libmicrohttpd. */
+enum MHD_Result reply_send(struct exchange *exchange, bool then_close);
+
+#endif
