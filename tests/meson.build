@@ -6,6 +6,9 @@ if get_option('bench').allowed()
 endif
 if get_option('command').allowed()
   subdir('cli')
+  if microhttpd_dep.found()
+    subdir('serve')
+  endif
 endif
 subdir('release')
 subdir('api')

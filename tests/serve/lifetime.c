@@ -1,0 +1,147 @@
+/* Starting, limits and stopping. */
+#include "harness.h"
+
+#include <signal.h>
+#include <unistd.h>
+
+Test(lifetime, bad_usage_starts_nothing)
+{
+    server_must_refuse(6, store_path(), "--port", "0");
+    must_eq(access(store_path(), F_OK), -1);
+    vershm *db = store_open();
+    server_must_refuse(2, "--port", "--port", "65536");
+    server_must_refuse(2, "together", "--port", "0", "--socket", temp_path("socket"));
+    server_must_refuse(2, "--bind", "--port", "0", "--bind", "127.0.0.256");
+    server_must_refuse(2, "--max-connections", "--port", "0", "--max-connections", "0");
+    server_must_refuse(2, "--idle-timeout", "--port", "0", "--idle-timeout", "0");
+    server_must_refuse(2, "107 bytes", "--socket", text("%s/%0108d", test_dir(), 0));
+    server_must_refuse(6, "No such file", "--socket", temp_path("none/socket"));
+    store_finish(db);
+}
+
+Test(lifetime, a_head_has_a_limit)
+{
+    vershm *db = serve_new_store();
+    must_eq(put("/records/k", "1", "-H", text("Padding: %016000d", 0)), 201);
+    must_refuse(put("/records/k", "2", "-H", text("Padding: %016384d", 0)), 431, "16384");
+
+    /* Far past it, libmicrohttpd refuses by itself, and may reset the connection. */
+    int fd = raw_connect();
+    raw_send(fd, "PUT /records/k HTTP/1.1\r\nHost: localhost\r\n");
+    for (int i = 0; i < 8; i++)
+        raw_send(fd, text("Padding: %016000d\r\n", 0));
+    raw_send(fd, "\r\n");
+    int status = raw_receive(fd);
+    must_say(status == 431 || status == 0, "status %d", status);
+    close(fd);
+    must_hold(db, "k", "1");
+    serve_finish(db);
+}
+
+/* Gives 0 if the connection is turned away. */
+static int status_on_new_connection(void)
+{
+    int fd = raw_connect();
+    raw_request(fd, "GET", "/records", "", "");
+    int status = raw_receive(fd);
+    close(fd);
+    return status;
+}
+
+Test(lifetime, connections_have_a_limit)
+{
+    vershm *db = store_open();
+    server_start("--port", "0", "--max-connections", "2");
+    int fds[2];
+    for (size_t i = 0; i < COUNT_OF(fds); i++) {
+        fds[i] = raw_connect();
+        raw_request(fds[i], "GET", "/records", "", "");
+        must_eq(raw_receive(fds[i]), 200);
+    }
+    must_eq(status_on_new_connection(), 0);
+    close(fds[0]);
+    await_until(status_on_new_connection() == 200);
+    close(fds[1]);
+    serve_finish(db);
+}
+
+Test(lifetime, silence_closes_a_connection_but_waiting_for_a_lock_does_not)
+{
+    vershm *db = store_open();
+    server_start("--port", "0", "--idle-timeout", "1s", "--lock-timeout", "1m");
+    vershm_txn *txn = lock_record(db, "k");
+    int waiting = raw_connect();
+    raw_request(waiting, "PUT", "/records/k", "", "v");
+    await_queued(db, server.pid);
+    int silent = raw_connect();
+    int stalled = raw_connect();
+    raw_send(stalled, "GET /records HTTP/1.1\r\nHo");
+    must_eq(raw_receive(silent), 0);
+    must_eq(raw_receive(stalled), 0);
+    vershm_abort(txn);
+    must_eq(raw_receive(waiting), 201);
+    close(waiting);
+    close(silent);
+    close(stalled);
+    serve_finish(db);
+}
+
+/* Gives a connection on which the server awaits the five bytes of a body. */
+static int begin_upload(void)
+{
+    int fd = raw_connect();
+    raw_send(fd, "PUT /records/upload HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n"
+                 "Expect: 100-continue\r\n\r\n");
+    must_eq(raw_receive(fd), 100);
+    return fd;
+}
+
+static bool is_listening(void)
+{
+    int fd = raw_try_connect();
+    return fd >= 0 && close(fd) == 0;
+}
+
+static void begin_stopping(int signal_number)
+{
+    must_eq(kill(server.pid, signal_number), 0);
+    await_until(!is_listening());
+}
+
+Test(lifetime, sigterm_finishes_the_requests_under_way)
+{
+    vershm *db = store_open();
+    server_start("--port", "0", "--lock-timeout", "1m", "--idle-timeout", "1h");
+    int idle = raw_connect();
+    int uploading = begin_upload();
+    vershm_txn *txn = lock_record(db, "k");
+    int waiting = raw_connect();
+    raw_request(waiting, "PUT", "/records/k", "", "v");
+    await_queued(db, server.pid);
+
+    begin_stopping(SIGTERM);
+    raw_send(uploading, "whole");
+    must_eq(raw_receive(uploading), 201);
+    must_be_text(header("Connection"), "close");
+    vershm_abort(txn);
+    must_eq(raw_receive(waiting), 201);
+    server_await_exit(0);
+    must_hold(db, "upload", "whole");
+    must_hold(db, "k", "v");
+    close(idle);
+    close(uploading);
+    close(waiting);
+    store_finish(db);
+}
+
+Test(lifetime, a_second_signal_cuts_them_off)
+{
+    vershm *db = serve_new_store();
+    int uploading = begin_upload();
+    begin_stopping(SIGINT);
+    must_eq(kill(server.pid, SIGINT), 0);
+    server_await_exit(4);
+    must_hold(db, "upload", NULL);
+    close(uploading);
+    store_finish(db);
+}

@@ -1,0 +1,35 @@
+serve_tests = executable('serve_tests',
+  'client.c',
+  'conditions.c',
+  'contention.c',
+  'lifetime.c',
+  'overview.c',
+  'patch.c',
+  'records.c',
+  'safety.c',
+  'server.c',
+  c_args: '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+  dependencies: [test_support_dep, vershm_dep, jansson_dep],
+)
+test('serve', serve_tests, suite: 'serve', depends: vershm_exe, timeout: 300)
+
+test('serve_manual', find_program('walkthrough'),
+  args: [vershm_exe, files('../../docs/http.md')],
+  suite: 'serve',
+  timeout: 120,
+)
+
+if can_fuzz
+  serve_fuzzer = executable('serve_fuzzer',
+    'fuzz.c', '../../tools/cli/alloc.c', serve_reader_sources,
+    c_args: '-fsanitize=fuzzer',
+    link_args: '-fsanitize=fuzzer',
+    include_directories: [public_include, cli_include, serve_include],
+    dependencies: jansson_dep,
+  )
+  serve_fuzz_args = ['-seed=1', '-seed_inputs=' + meson.current_source_dir() / 'fuzz.seed']
+  test('serve_fuzz', serve_fuzzer,
+    args: serve_fuzz_args + '-runs=20000', suite: 'fuzz', timeout: 120)
+  test('serve_fuzz_long', serve_fuzzer,
+    args: serve_fuzz_args + '-max_total_time=120', suite: 'fuzz_soak', timeout: 600)
+endif
