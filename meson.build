@@ -22,17 +22,20 @@ public_include = include_directories('include')
 threads_dep = dependency('threads')
 can_fuzz = cc.get_id() == 'clang' and get_option('b_sanitize').contains('address')
 
+with_command = get_option('command').disable_auto_if(meson.is_subproject()).allowed()
+with_tests = get_option('tests').require(with_command, error_message: 'they need the command').allowed()
+
 subdir('src')
-if get_option('command').disable_auto_if(meson.is_subproject()).allowed()
+if with_command
   subdir('tools')
 endif
 if get_option('bench').allowed()
   subdir('bench')
 endif
-if get_option('tests').allowed()
+if with_tests
   long_suites = ['soak', 'fuzz_soak']
   add_test_setup('short', exclude_suites: long_suites, is_default: true)
-  # These two suites run none of this build's code, so a sanitizer has nothing to add.
+  # These two suites compile programs of their own, without a sanitizer.
   add_test_setup('sanitized', exclude_suites: long_suites + ['release', 'models'],
     env: {'UBSAN_OPTIONS': 'print_stacktrace=1'},
     timeout_multiplier: 3,

@@ -1,5 +1,5 @@
 install_man('man/vershm.3')
 
-if get_option('tests').allowed()
+if with_tests
   subdir('examples')
 endif
