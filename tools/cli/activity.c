@@ -9,6 +9,9 @@
 /* Counting the records of a large store takes long, and gets one part in this many of the time. */
 enum { WALK_SHARE = 20 };
 
+/* A key's count is sampled and rises in leaps; unsmoothed, the ranking would never stand still. */
+enum { SMOOTHING_SECONDS = 2 };
+
 static double rate(uint64_t now, uint64_t before, double seconds)
 {
     return now > before && seconds > 0 ? (double)(now - before) / seconds : 0;
@@ -74,12 +77,13 @@ static vershm_status sample_keys(struct hot_keys *keys, vershm *db, double secon
     vershm_status status = vershm_list_contended(db, add_key, keys);
     for (size_t i = 0; i < keys->count; i++) {
         struct hot_key *key = &keys->items[i];
-        uint64_t before = 0;
+        struct hot_key before = {0};
         for (size_t j = 0; j < old.count; j++) {
             if (bytes_compare(old.items[j].key, key->key) == 0)
-                before = old.items[j].total;
+                before = old.items[j];
         }
-        key->rate = rate(key->total, before, seconds);
+        double weight = seconds / (seconds + SMOOTHING_SECONDS);
+        key->rate = before.rate + weight * (rate(key->total, before.total, seconds) - before.rate);
     }
     if (keys->count)
         qsort(keys->items, keys->count, sizeof *keys->items, hottest_first);

@@ -62,7 +62,7 @@ static vershm_status stage_all(vershm_txn *txn, void *context)
         if (batch->failure != VERSHM_OK) {
             batch->failed = &batch->steps[i];
             free(batch->cause);
-            batch->cause = escaped(vershm_str(vershm_last_error()), ESCAPE_SENTENCE);
+            batch->cause = format_text("%s", vershm_last_error());
             break;
         }
     }
@@ -74,10 +74,12 @@ static void commit_batch(vershm *db, struct input *input, struct batch *batch)
     vershm_retry retry = VERSHM_RETRY_INIT;
     retry.escalate_after = 8; /* A large batch must finish beside a busy writer. */
     vershm_status status = vershm_transact(db, stage_all, batch, &retry);
-    if (status != VERSHM_OK && status == batch->failure)
+    if (status == VERSHM_OK)
+        return;
+    if (status == batch->failure)
         input_refuse(input, code_of(status), batch->failed->line, batch->cause);
     else
-        input->code = report(status);
+        input_refuse(input, code_of(status), 0, vershm_last_error());
 }
 
 static int run_apply(const struct call *call)
@@ -89,15 +91,13 @@ static int run_apply(const struct call *call)
     read_batch(&input, &batch);
     if (input.code == CODE_DONE)
         commit_batch(db, &input, &batch);
-    if (input.code != CODE_DONE)
-        say("nothing was written");
-    else if (isatty(STDERR_FILENO))
+    input_close(&input, "nothing was written");
+    if (input.code == CODE_DONE && isatty(STDERR_FILENO))
         say("applied %zu change%s", batch.count, plural(batch.count));
     for (size_t i = 0; i < batch.count; i++)
         edit_free(&batch.steps[i].edit);
     free(batch.steps);
     free(batch.cause);
-    input_close(&input);
     vershm_close(db);
     return input.code;
 }

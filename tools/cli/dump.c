@@ -52,17 +52,16 @@ const struct command dump_command = {
     .run = run_dump,
 };
 
-static void say_what_was_loaded(const struct input *input, uint64_t written)
+static void finish_load(struct input *input, uint64_t written)
 {
-    if (input->code == CODE_DONE) {
-        if (isatty(STDERR_FILENO))
-            say("loaded %" PRIu64 " record%s", written, plural(written));
-    } else if (written == 0) {
-        say("nothing was written");
-    } else {
-        say("wrote %" PRIu64 " record%s: all before line %" PRIu64 ", and none from there on",
-            written, plural(written), input->lines.number);
-    }
+    char outcome[128] = "nothing was written";
+    if (written > 0)
+        snprintf(outcome, sizeof outcome,
+                 "wrote %" PRIu64 " record%s: all before line %" PRIu64 ", and none from there on",
+                 written, plural(written), input->lines.number);
+    input_close(input, outcome);
+    if (input->code == CODE_DONE && isatty(STDERR_FILENO))
+        say("loaded %" PRIu64 " record%s", written, plural(written));
 }
 
 static int run_load(const struct call *call)
@@ -82,9 +81,8 @@ static int run_load(const struct call *call)
             input_refuse(&input, code_of(status), input.lines.number, vershm_last_error());
     }
     edit_free(&edit);
-    input_close(&input);
+    finish_load(&input, written);
     vershm_close(db);
-    say_what_was_loaded(&input, written);
     return input.code;
 }
 

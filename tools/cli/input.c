@@ -1,11 +1,13 @@
 #include "input.h"
 
 #include "message.h"
+#include "text.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -20,7 +22,7 @@ void input_open(struct input *input, const char *path, enum edit_dialect dialect
     };
     struct stat file;
     if (fd < 0 || fstat(fd, &file) != 0) {
-        input->code = fail(CODE_SYSTEM, "cannot open %s: %s", input->name, strerror(errno));
+        input_refuse(input, CODE_SYSTEM, 0, strerror(errno));
         return;
     }
     input->size = S_ISREG(file.st_mode) ? (uint64_t)file.st_size : 0;
@@ -28,9 +30,12 @@ void input_open(struct input *input, const char *path, enum edit_dialect dialect
         input->progress = progress_start(dialect == DIALECT_LOAD ? "loading" : "reading");
 }
 
-void input_close(struct input *input)
+void input_close(struct input *input, const char *outcome)
 {
     progress_clear(&input->progress);
+    if (input->fault)
+        say("%s (%s)", input->fault, outcome);
+    free(input->fault);
     if (input->lines.fd > STDIN_FILENO)
         close(input->lines.fd);
     lines_close(&input->lines);
@@ -38,8 +43,10 @@ void input_close(struct input *input)
 
 bool input_refuse(struct input *input, int code, uint64_t line, const char *cause)
 {
-    progress_clear(&input->progress);
-    say("%s, line %" PRIu64 ": %s", input->name, line, cause);
+    char place[32] = "";
+    if (line)
+        snprintf(place, sizeof place, ", line %" PRIu64, line);
+    input->fault = format_text("%s%s: %s", input->name, place, cause);
     input->code = code;
     return false;
 }

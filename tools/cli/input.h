@@ -13,17 +13,20 @@ struct input {
     uint64_t size; /* 0 if unknown. */
     uint64_t edit_count;
     struct progress progress;
-    int code; /* CODE_DONE until something is refused. */
+    int code;    /* CODE_DONE until something is refused. */
+    char *fault; /* What that was. */
 };
 
-/* path may be NULL or "-" for standard input. On failure, says why and sets code. */
+/* path may be NULL or "-" for standard input. A failure sets code. */
 void input_open(struct input *input, const char *path, enum edit_dialect dialect);
-void input_close(struct input *input);
 
-/* Returns false at the end, or after saying what is wrong and setting code. */
+/* If something was refused, says so with its outcome for the store. */
+void input_close(struct input *input, const char *outcome);
+
+/* Returns false at the end, or once code is set. */
 bool input_next(struct input *input, struct edit *edit);
 
-/* Says that the cause lies in that line, and sets code. Returns false. */
+/* Sets code and fault. A line of 0 blames none. Returns false. */
 bool input_refuse(struct input *input, int code, uint64_t line, const char *cause);
 
 #endif

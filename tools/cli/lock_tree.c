@@ -203,12 +203,10 @@ char *lock_row_text(const struct lock_row *row, enum escape_style style)
         snprintf(blocking, sizeof blocking, ", blocking %zu", row->waiters);
     char *command = escaped(client_command(client), style);
     char *key = escaped(row->key, style);
-    char *text;
-    if (asprintf(&text, "%*s%s%" PRId32 " (%s%s) %s %s \"%s\", %s, for %s%s", indent, "", branch,
-                 client->pid, command, state, row->waiting ? "waits for" : "holds",
-                 row->advisory ? "name" : "key", key, lock_mode_name(row),
-                 label_duration(row->duration_ms).text, blocking) < 0)
-        out_of_memory();
+    char *text = format_text(
+        "%*s%s%" PRId32 " (%s%s) %s %s \"%s\", %s, for %s%s", indent, "", branch, client->pid,
+        command, state, row->waiting ? "waits for" : "holds", row->advisory ? "name" : "key", key,
+        lock_mode_name(row), label_duration(row->duration_ms).text, blocking);
     free(command);
     free(key);
     return text;

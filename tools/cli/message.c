@@ -1,17 +1,12 @@
 #include "message.h"
 
-#include "alloc.h"
-#include "text.h"
-
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 
-__attribute__((format(printf, 1, 0))) static void say_list(const char *format, va_list list)
+VPRINTF_LIKE(1) static void say_list(const char *format, va_list list)
 {
-    char *line = NULL;
-    if (vasprintf(&line, format, list) < 0)
-        out_of_memory();
+    char *line = format_list(format, list);
     flockfile(stderr);
     fputs("vershm: ", stderr);
     write_escaped(stderr, vershm_str(line), ESCAPE_SENTENCE);

@@ -3,10 +3,9 @@
 #define CLI_MESSAGE_H
 
 #include "command.h"
+#include "text.h"
 
 #include <vershm.h>
-
-#define PRINTF_LIKE(index) __attribute__((format(printf, index, (index) + 1)))
 
 enum exit_code {
     CODE_DONE = 0,

@@ -79,11 +79,9 @@ PRINTF_LIKE(3) static void put_line(struct pane *pane, attr_t look, const char *
 {
     if (pane->row >= pane->end_row || pane->width <= 0)
         return;
-    char *text;
     va_list list;
     va_start(list, format);
-    if (vasprintf(&text, format, list) < 0)
-        out_of_memory();
+    char *text = format_list(format, list);
     va_end(list);
     size_t columns;
     size_t size = fit_width(text, (size_t)pane->width, &columns);
@@ -108,7 +106,7 @@ static struct label brief(double value)
     size_t unit = 0;
     for (; value >= 999.5 && unit + 1 < COUNT_OF(units); unit++)
         value /= 1000;
-    bool fraction = unit ? value < 99.95 : value < 9.95 && value > (int)value;
+    bool fraction = unit ? value < 99.95 : value >= 0.05 && value < 9.95 && value > (int)value;
     struct label label;
     snprintf(label.text, sizeof label.text, "%.*f%s", fraction, value, units[unit]);
     return label;

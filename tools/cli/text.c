@@ -5,6 +5,23 @@
 #include <inttypes.h>
 #include <wchar.h>
 
+char *format_list(const char *format, va_list list)
+{
+    char *text;
+    if (vasprintf(&text, format, list) < 0)
+        out_of_memory();
+    return text;
+}
+
+char *format_text(const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    char *text = format_list(format, list);
+    va_end(list);
+    return text;
+}
+
 size_t utf8_decode(vershm_bytes bytes, uint32_t *code_point)
 {
     static const uint32_t least[] = {0, 0, 0x80, 0x800, 0x10000};

@@ -2,8 +2,16 @@
 #ifndef CLI_TEXT_H
 #define CLI_TEXT_H
 
+#include <stdarg.h>
 #include <stdio.h>
 #include <vershm.h>
+
+#define PRINTF_LIKE(index) __attribute__((format(printf, index, (index) + 1)))
+#define VPRINTF_LIKE(index) __attribute__((format(printf, index, 0)))
+
+/* The caller frees the text. */
+PRINTF_LIKE(1) char *format_text(const char *format, ...);
+VPRINTF_LIKE(1) char *format_list(const char *format, va_list list);
 
 /* The size of the UTF-8 character that starts bytes, or 0 if it is malformed or cut. */
 size_t utf8_decode(vershm_bytes bytes, uint32_t *code_point);
