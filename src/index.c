@@ -147,9 +147,10 @@ bool index_sight(struct actor *actor, struct view *view, uint32_t slot, struct s
         view->word = load_seq(view->slot);
         bool is_record = word_is_record(view->word);
         sighting->sound =
-            is_record ? view_resolve(actor, view) &&
-                            value_read_key(actor, view->value, sighting->key_bytes, &sighting->key)
-                      : word_thawed(view->word) == WORD_EMPTY || view->word == WORD_DROPPED;
+            is_record
+                ? view_resolve(actor, view) &&
+                      value_read_key(actor, view->value, sighting->key_bytes, &sighting->key)
+                : word_thawed(view->word) == WORD_EMPTY || word_thawed(view->word) == WORD_DROPPED;
         if (!is_record || !sighting->sound)
             view->value = 0;
         if (view_holds(actor, view))
