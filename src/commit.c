@@ -34,7 +34,7 @@ static vershm_status validate_item(vershm_txn *txn, struct item *item)
         if (status != VERSHM_OK)
             return status;
         if (likely(!is_in_doubt(&view)))
-            return txn_observe(txn, item, view_exists(&view), view.version);
+            return txn_observe(txn, item, view_exists(&view), view_revision(&view));
         if (claim_decide(actor, &view)) {
             if (actor_lost_commit(actor))
                 return VERSHM_CONFLICT;
@@ -44,7 +44,7 @@ static vershm_status validate_item(vershm_txn *txn, struct item *item)
                         quote(key_bytes(&key)).text);
         } else if (load_seq(&client_at(actor, view.owner)->status) == view.status) {
             /* Its owner died undecided, so it will never commit. */
-            return txn_observe(txn, item, view_exists(&view), view.version);
+            return txn_observe(txn, item, view_exists(&view), view_revision(&view));
         }
     }
 }
@@ -107,8 +107,8 @@ static vershm_status claim_item(vershm_txn *txn, struct item *item, uint64_t bac
         struct view view;
         if ((status = record_locate(actor, &key, &view)) != VERSHM_OK)
             break;
-        if (item->read &&
-            (status = txn_observe(txn, item, view_exists(&view), view.version)) != VERSHM_OK)
+        if (item->read && (status = txn_observe(txn, item, view_exists(&view),
+                                                view_revision(&view))) != VERSHM_OK)
             break;
         view_guard(actor, &view);
         if ((status = create_value(txn, item, &key, &fresh)) != VERSHM_OK)

@@ -150,7 +150,8 @@ enum {
     SHAPE_NAME = 0x800, /* The key is an advisory name. */
     SHAPE_LABEL = SHAPE_KEY_SIZE | SHAPE_NAME,
     SHAPE_LARGE = 0x1000,
-    SHAPE_SPARE = 0xe000, /* For headers with more fields, such as a time of expiry. */
+    SHAPE_PLACEHOLDER = 0x2000, /* A tombstone that never was a value. */
+    SHAPE_SPARE = 0xc000,       /* For headers with more fields, such as a time of expiry. */
     SHAPE_VALUE_SHIFT = 16,
     MAX_INLINE_BYTES = 16320, /* Of a block that holds a record or a chunk. */
 };

@@ -89,6 +89,16 @@ HOT uint64_t view_version(const struct view *view)
     return view_exists(view) ? view->version : VERSHM_ABSENT;
 }
 
+/* A number that differs after any change to the key: its version, or if it is missing twice its
+ * latest version, plus one if it has a real tombstone. That bit is needed because a stalled insert
+ * may count from an older floor, and so come and go below the one that a reader saw. */
+HOT uint64_t view_revision(const struct view *view)
+{
+    if (likely(view_exists(view)))
+        return view->version;
+    return view->version << 1 | (view->value && !(view->shape & SHAPE_PLACEHOLDER));
+}
+
 HOT bool word_is_record(version_word word)
 {
     return word_top(word) != 0;

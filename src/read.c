@@ -11,7 +11,7 @@ enum { PIN_ABOVE_BYTES = 256, PIN_AFTER_FAILURES = 2 };
 static bool view_reading(struct actor *actor, const struct view *view, struct reading *reading,
                          struct chunk_table **table)
 {
-    *reading = (struct reading){view->version, 0, view_exists(view)};
+    *reading = (struct reading){view_revision(view), 0, view_exists(view)};
     *table = NULL;
     if (!reading->exists)
         return true;

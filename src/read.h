@@ -10,7 +10,7 @@
 
 /* What a key was found to be. Two readings that are equal had no change between them. */
 struct reading {
-    uint64_t version; /* As in a view: a missing key has one too. */
+    uint64_t version; /* A missing key has one too: see view_revision(). */
     size_t size;
     bool exists;
 };

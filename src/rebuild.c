@@ -95,7 +95,9 @@ bool index_drop(struct actor *actor, const struct view *view)
 {
     if (!view_secure(actor, view))
         return false;
-    raise_to(&view->segment->floor, view->version);
+    /* The key's revision must not return to one that it had before it existed. */
+    uint64_t floor = load_seq(&view->segment->floor);
+    raise_to(&view->segment->floor, max_u64(view->version, floor + (view_revision(view) & 1)));
     if (!cas_seq(view->slot, view->word, WORD_DROPPED))
         return false;
     value_release(actor, view->word, GUARD_WORD);

@@ -20,10 +20,11 @@ vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status sta
 
 vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists, uint64_t version)
 {
-    /* A key without a slot has its segment's floor for a version, and dropping any tombstone can
-     * raise that. The transaction's own writes may have done so, which is no reason to fail: the
-     * key is missing still, and the commit validates this newer reading like any other. */
-    if (!exists && !item->existed && txn->actor->drops != txn->drops_at_begin) {
+    /* A missing key's revision also moves when its tombstone is dropped, or any other of its
+     * segment. Neither the first nor the transaction's own doing of the second is a reason to fail:
+     * the key is missing still, and the commit validates this newer reading like any other. */
+    if (!exists && !item->existed &&
+        (item->version == (version | 1) || txn->actor->drops != txn->drops_at_begin)) {
         item->version = version;
         return VERSHM_OK;
     }

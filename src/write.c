@@ -121,6 +121,8 @@ vershm_status record_hold_place(struct actor *actor, const struct key *key, cons
     status = value_create(actor, key, vershm_mem(NULL, 0), GUARD_OTHER, &placeholder);
     if (status != VERSHM_OK)
         return status;
+    struct block *block = (void *)block_state(actor, placeholder);
+    store_relaxed(&block->shape, key->label | SHAPE_PLACEHOLDER);
     /* With the floor for its version, the key reads exactly as it did without a slot. */
     if (record_replace(actor, view, placeholder | WORD_TOMBSTONE, view->version))
         value_bury(actor, placeholder);
