@@ -113,8 +113,10 @@ enum reach reach_of(struct actor *actor, uint64_t offset, enum block_kind kind, 
 bool reach_is_orphan(struct actor *actor, uint64_t offset, uint64_t state, uint32_t size_class,
                      enum guard own_guard)
 {
+    /* The first look at the state rules out a wrap that began before the caller's guard. */
     struct view view;
     return !guard_is_held(actor, offset, class_bytes[size_class], own_guard) &&
+           load_seq(block_state(actor, offset)) == state &&
            reach_of(actor, offset, state_kind(state), &view) == REACH_NONE &&
            !guard_is_held(actor, offset, class_bytes[size_class], own_guard) &&
            load_seq(block_state(actor, offset)) == state;
