@@ -97,7 +97,7 @@ static bool sleep_on(struct client *holder, uint64_t status, uint64_t deadline_n
     /* Owner first: an adopter changes the status before it becomes the owner. */
     uint64_t owner = load_seq(&holder->owner);
     if (still_holds(holder, status))
-        (void)cas_seq(&holder->owner, owner, IDENTITY_DEAD);
+        (void)cas_seq(&holder->owner, owner, identity_dead(status));
     STEP(WRITE);
     (void)pthread_mutex_unlock(mutex);
     return true;

@@ -98,7 +98,7 @@ vershm_status presence_vet(struct file *file, struct control *control)
 
 static bool take_identity(struct presence *presence, struct file *file, struct control *control)
 {
-    uint64_t serial = add_seq(&control->identities, 1) % (BORROWED / 2);
+    uint64_t serial = add_seq(&control->identities, 1) % (IDENTITY_DEAD / 2);
     presence->pid_namespace = os_pid_namespace();
     presence->identity_anchor = anchor_lock(file, FIRST_IDENTITY + serial);
     if (presence->identity_anchor) {
@@ -177,7 +177,7 @@ void presence_end(struct presence *presence)
 
 bool presence_is_alive(const struct presence *presence, struct file *file, uint64_t identity)
 {
-    if (identity < FIRST_IDENTITY)
+    if (identity < FIRST_IDENTITY || (identity & (BORROWED | IDENTITY_DEAD)) == IDENTITY_DEAD)
         return false;
     if (identity == presence->identity)
         return true;

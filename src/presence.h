@@ -20,8 +20,13 @@
 #include "file.h"
 #include "format.h"
 
-/* An identity that was never alive. */
-#define IDENTITY_DEAD UINT64_C(1)
+/* An identity that was never alive, to mark a slot with. It differs for each of the slot's tenants,
+ * so that a stalled adopter's CAS cannot land on a later one. */
+#define IDENTITY_DEAD (UINT64_C(1) << 62)
+static inline uint64_t identity_dead(uint64_t status)
+{
+    return IDENTITY_DEAD | status >> STATUS_NUMBER_SHIFT;
+}
 
 struct presence {
     uint64_t identity;      /* 0: none yet. */

@@ -56,11 +56,13 @@ static vershm_status clean_slot(struct actor *actor, uint32_t id)
     return recovery_end_transaction(actor, id);
 }
 
-static void free_slot(struct client *client)
+/* A slot that could not be cleaned is left for others to try. */
+static void free_slot(struct client *client, vershm_status cleaned)
 {
     for (uint32_t entry = 0; entry < CACHE_BLOCKS; entry++)
         store_relaxed(&client->cache_pages[entry], NO_PAGE);
-    store_seq(&client->owner, 0);
+    uint64_t dead = identity_dead(load_seq(&client->status));
+    store_seq(&client->owner, cleaned == VERSHM_OK ? 0 : dead);
 }
 
 /* Sets *dead if the slot's owner is. Returns whether the caller has adopted the slot. */
@@ -89,10 +91,7 @@ bool recovery_reap(struct actor *actor, uint32_t id)
     bool dead;
     if (!adopt_if_dead(actor, id, &dead))
         return dead;
-    if (clean_slot(actor, id) == VERSHM_OK)
-        free_slot(client_at(actor, id));
-    else
-        store_seq(&client_at(actor, id)->owner, IDENTITY_DEAD);
+    free_slot(client_at(actor, id), clean_slot(actor, id));
     return true;
 }
 
@@ -111,15 +110,12 @@ static void bind_client(struct actor *actor, uint32_t id)
     actor->guards = actor->client ? actor->client->guards : NULL;
 }
 
-/* Gives back the actor's own slot. One that cannot be cleaned is left for others to try. */
+/* Gives back the actor's own slot. */
 static void release_slot(struct actor *actor, vershm_status cleaned)
 {
     heap_flush(actor);
     guard_clear(actor);
-    if (cleaned == VERSHM_OK)
-        free_slot(actor->client);
-    else
-        store_seq(&actor->client->owner, IDENTITY_DEAD);
+    free_slot(actor->client, cleaned);
     bind_client(actor, NO_CLIENT);
 }
 
