@@ -73,13 +73,15 @@ static vershm_status find_current(struct actor *actor, uint64_t offset, struct v
 
 static vershm_status keep_if_current(struct backup *backup, uint64_t offset)
 {
-    struct view view;
+    struct view view = {0};
     bool current;
     guard_set(backup->actor, GUARD_WORD, offset);
     guard_fence();
     vershm_status status = find_current(backup->actor, offset, &view, &current);
     if (current)
         keep_value(backup->actor, backup->word, view.value);
+    else if (status == VERSHM_OK && !view_exists(&view))
+        backup->floor = max_u64(backup->floor, view.version); /* It may be revived, and out. */
     return status;
 }
 

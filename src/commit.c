@@ -299,6 +299,9 @@ bool commit_writes(const vershm_txn *txn)
 
 vershm_status commit_run(vershm_txn *txn)
 {
+    if (unlikely(txn->stale))
+        return fail(VERSHM_CONFLICT,
+                    "a record changed between the transaction's read and its lock");
     struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
     struct plan plan;
     vershm_status status = make_plan(txn, &plan, &wait);

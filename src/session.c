@@ -55,14 +55,8 @@ static void make_unready(struct session *session)
 static void session_end(struct session *session)
 {
     vershm *db = session->db;
-    if (is_own(session)) {
-        /* A cancelled thread comes here from the middle of a wait. */
-        session->actor.attempt = 0;
-        if (session->txn.in_store)
-            recovery_evict(&session->actor, session->actor.client_id,
-                           load_seq(&session->actor.client->status));
-        txn_end(&session->txn);
-    }
+    if (is_own(session))
+        txn_abandon(&session->txn);
     recovery_detach(&session->actor);
     actor_destroy(&session->actor);
     workset_destroy(&session->txn.set);

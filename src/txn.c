@@ -82,6 +82,7 @@ vershm_status txn_lock(vershm_txn *txn, struct item *item, enum claim_mode mode,
         status = txn_observe(txn, item, reading.exists, reading.version);
     if (status != VERSHM_OK)
         lock_undo(txn->actor, &key, &item->hold);
+    txn->stale |= status != VERSHM_OK && hold_mode(&item->hold) == mode;
     return status;
 }
 
@@ -103,6 +104,18 @@ void txn_leave_store(vershm_txn *txn)
     guard_clear(actor);
     txn->locks = 0;
     txn->in_store = txn->has_locked = false;
+}
+
+void txn_abandon(vershm_txn *txn)
+{
+    struct actor *actor = txn->actor;
+    actor->attempt = 0;
+    if (txn->locks) {
+        recovery_evict(actor, actor->client_id, load_seq(&actor->client->status));
+        mutex_release(actor, txn->locks);
+        txn->locker->locking--;
+    }
+    txn_forget(txn);
 }
 
 vershm_status txn_write_after_wait(vershm_txn *txn, const struct key *key,

@@ -22,9 +22,10 @@ struct vershm_txn {
     struct locker *locker;
     int32_t lock_timeout_ms;
     enum txn_state state;
-    uint32_t locks;          /* The STATUS_LOCKS bits of its status. */
-    bool has_locked;         /* At least one request was granted. */
-    bool in_store;           /* It has used its client's status or logs. */
+    uint32_t locks;  /* The STATUS_LOCKS bits of its status. */
+    bool has_locked; /* At least one request was granted. */
+    bool stale;      /* A lock that it could not give back covers a read that has changed. */
+    bool in_store;   /* It has used its client's status or logs. */
     uint64_t drops_at_begin; /* Of its actor. */
     struct workset set;
 };
@@ -58,6 +59,7 @@ HOT vershm_status txn_write_now(vershm_txn *txn, const struct key *key, const st
 HOT void txn_begin(vershm_txn *txn)
 {
     txn->state = TXN_OPEN;
+    txn->stale = false;
     txn->drops_at_begin = txn->actor->drops;
 }
 
@@ -68,6 +70,10 @@ HOT void txn_end(vershm_txn *txn)
     workset_clear(&txn->set);
     txn->state = TXN_CLOSED;
 }
+
+/* Ends the transaction from wherever a cancelled thread has left it. Its client must be detached
+ * next, which cleans up as after a death. */
+INTERNAL void txn_abandon(vershm_txn *txn);
 
 /* For a forked child, whose copy of the transaction is its parent's. */
 static inline void txn_forget(vershm_txn *txn)
