@@ -11,7 +11,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-enum { USERS_BYTE = 2, BORROWERS_BYTE = 3, FIRST_IDENTITY = 4, ANCHOR_BYTES = 1 };
+enum { OPENERS_BYTE = 2, BORROWERS_BYTE = 3, FIRST_IDENTITY = 4, TO_THE_END = 0, ANCHOR_BYTES = 1 };
 
 /* A borrowed identity:  | 1 | serial, 9 bits | PID namespace, 32 bits | PID, 22 bits | */
 #define BORROWED (UINT64_C(1) << 63)
@@ -33,11 +33,6 @@ static enum answer is_locked(struct file *file, uint64_t byte, off_t count)
     if (fd < 0 || fcntl(fd, F_GETLK, &lock) != 0)
         return UNKNOWN;
     return lock.l_type == F_UNLCK ? NO : YES;
-}
-
-static enum answer has_users(struct file *file)
-{
-    return is_locked(file, USERS_BYTE, 2);
 }
 
 /* Locks a byte for as long as the returned mapping lasts. NULL: errno says why not. */
@@ -71,24 +66,26 @@ static bool is_in_memory(struct file *file)
     return fstatfs(file_descriptor(file), &status) == 0 && status.f_type == TMPFS_MAGIC;
 }
 
-vershm_status presence_vet(struct file *file, struct control *control)
+vershm_status presence_vet(struct presence *presence, struct file *file, struct control *control)
 {
+    uint64_t boot_id = presence->boot_id = os_boot_id();
+    uint64_t file_id = presence->file_id = file_identity(file);
+    if (!file_id)
+        return fail_system("cannot identify %s", file->path);
     uint64_t use = load_seq(&control->use);
     if (!(use & USE_MARKED))
         return VERSHM_OK;
-    uint64_t file_id = file_identity(file);
-    uint64_t boot_id = os_boot_id();
     uint64_t marked_boot_id = load_seq(&control->boot_id);
-    bool same_file = file_id && file_id == load_seq(&control->file_id);
+    bool same_file = file_id == load_seq(&control->file_id);
     bool same_boot = boot_id && marked_boot_id ? boot_id == marked_boot_id : is_in_memory(file);
     if (same_file && same_boot)
         return VERSHM_OK;
 
-    /* A container may see other ids than a user who is at work, and who has vetted the store. */
-    enum answer users = has_users(file);
+    /* A container may see other ids than a writer who is present, and who has vetted the store. */
+    enum answer users = is_locked(file, OPENERS_BYTE, TO_THE_END);
     if (users == YES || load_seq(&control->use) != use)
         return VERSHM_OK;
-    if (users == UNKNOWN || !file_id)
+    if (users == UNKNOWN)
         return fail_system("cannot tell whether %s is in use", file->path);
     return fail(VERSHM_CORRUPT,
                 "%s was in use when %s, so it may not be whole; use `vershm restore` with a "
@@ -113,64 +110,75 @@ static bool take_identity(struct presence *presence, struct file *file, struct c
     return true;
 }
 
+vershm_status presence_join(struct presence *presence, struct file *file, struct control *control,
+                            bool as_opener)
+{
+    bool joined = presence->identity || take_identity(presence, file, control);
+    if (joined && as_opener && !(presence->identity & BORROWED))
+        joined = (presence->opener_anchor = anchor_lock(file, OPENERS_BYTE));
+    return joined ? VERSHM_OK : fail_system("cannot register this process with %s", file->path);
+}
+
+void presence_forget(struct presence *presence)
+{
+    *presence = (struct presence){.pid_namespace = os_pid_namespace(),
+                                  .boot_id = presence->boot_id,
+                                  .file_id = presence->file_id};
+}
+
 static bool sync_label_page(struct control *control)
 {
     return msync(control, REGION_TABLE_OFFSET, MS_SYNC) == 0;
 }
 
-static bool set_mark(struct file *file, struct control *control)
+vershm_status presence_mark(const struct presence *presence, const struct file *file,
+                            struct control *control)
 {
     uint64_t use;
     do {
         use = load_seq(&control->use);
         if (!(use & USE_MARKED)) {
-            uint64_t boot_id = os_boot_id();
-            uint64_t file_id = file_identity(file);
-            if (!file_id)
-                return false;
-            store_seq(&control->boot_id, boot_id);
-            store_seq(&control->file_id, file_id);
+            store_seq(&control->boot_id, presence->boot_id);
+            store_seq(&control->file_id, presence->file_id);
         }
     } while (!cas_seq(&control->use, use, (use + USE_STEP) | USE_MARKED));
 
-    /* The mark must be on disk before any write can be. */
+    /* The mark must be on disk before any record can be. */
     if (use & USE_SYNCED)
-        return true;
+        return VERSHM_OK;
     if (!sync_label_page(control))
-        return false;
+        return fail_system("cannot mark %s as in use", file->path);
     or_seq(&control->use, USE_SYNCED);
-    return true;
+    return VERSHM_OK;
 }
 
-vershm_status presence_join(struct presence *presence, struct file *file, struct control *control)
+static bool has_other_users(const struct presence *presence, struct file *file,
+                            struct control *control)
 {
-    if (!presence->identity && !take_identity(presence, file, control))
-        return fail_system("cannot register this process with %s", file->path);
-    if (presence->user_anchor)
-        return VERSHM_OK;
-    if (((presence->identity & BORROWED) ||
-         (presence->user_anchor = anchor_lock(file, USERS_BYTE))) &&
-        set_mark(file, control))
-        return VERSHM_OK;
-    vershm_status status = fail_system("cannot mark %s as in use", file->path);
-    drop_anchor(&presence->user_anchor);
-    return status;
+    if (is_locked(file, OPENERS_BYTE, 1) != NO)
+        return true;
+    uint64_t limit = min_u64(load_seq(&control->client_limit), VERSHM_MAX_CLIENTS);
+    for (uint32_t id = 0; id < limit; id++) {
+        uint64_t owner = load_seq(&control->clients[id].owner);
+        if (owner != presence->identity && presence_is_alive(presence, file, owner))
+            return true;
+    }
+    return false;
 }
 
 void presence_depart(struct presence *presence, struct file *file, struct control *control)
 {
-    if (!presence->user_anchor)
-        return;
-    drop_anchor(&presence->user_anchor);
-    uint64_t use = load_seq(&control->use);
-    if (has_users(file) == NO && fdatasync(file_descriptor(file)) == 0 &&
+    drop_anchor(&presence->opener_anchor);
+    uint64_t use = file->writable ? load_seq(&control->use) : 0;
+    if ((use & USE_MARKED) && !has_other_users(presence, file, control) &&
+        fdatasync(file_descriptor(file)) == 0 &&
         cas_seq(&control->use, use, use & ~(uint64_t)(USE_MARKED | USE_SYNCED)))
         (void)sync_label_page(control);
 }
 
 void presence_end(struct presence *presence)
 {
-    drop_anchor(&presence->user_anchor);
+    drop_anchor(&presence->opener_anchor);
     drop_anchor(&presence->identity_anchor);
     presence->identity = 0;
 }

@@ -10,10 +10,12 @@
  * locks one common byte through the description that it inherited. It counts as dead once that lock
  * is gone or, to those in its PID namespace, once its PID is.
  *
- * The in-use mark. A user locks the users' byte, then sets the mark and counts it up. Who leaves
- * unlocks, reads the mark, and if no user is left syncs the file and clears the mark by a CAS,
- * which fails if anyone has come since. So nobody waits for anybody. A mark that is set while there
- * is no user is harmless on the same boot and the same file, where no write can have been lost. */
+ * The in-use mark. A user is a process that opened the store for writing, and so locks the openers'
+ * byte, or a live client; a forked child that never writes is neither. Whoever becomes one then
+ * sets the mark and counts it up. Who leaves reads the mark, and if no user is left syncs the file
+ * and clears the mark by a CAS, which fails if anyone has come since. So nobody waits for anybody.
+ * A mark that is set while there is no user is harmless on the same boot and the same file, where
+ * no write can have been lost. */
 #ifndef VERSHM_PRESENCE_H
 #define VERSHM_PRESENCE_H
 
@@ -32,18 +34,28 @@ struct presence {
     uint64_t identity;      /* 0: none yet. */
     uint32_t pid_namespace; /* 0: unknown. */
     void *identity_anchor;  /* The mappings that keep the two locks. */
-    void *user_anchor;
+    void *opener_anchor;
+    uint64_t boot_id; /* Found at the open: a daemon may not be able to later. */
+    uint64_t file_id;
 };
 
 /* Refuses a store that was in use on another boot or as another file. */
-INTERNAL vershm_status presence_vet(struct file *file, struct control *control);
+INTERNAL vershm_status presence_vet(struct presence *presence, struct file *file,
+                                    struct control *control);
 
-/* Takes an identity and becomes a user, as far as that is still to do. No fork may run meanwhile:
+/* Takes an identity, unless it has one, and perhaps the openers' lock. No fork may run meanwhile:
  * the child would inherit the locks. */
 INTERNAL vershm_status presence_join(struct presence *presence, struct file *file,
+                                     struct control *control, bool as_opener);
+
+/* For a forked child, which has none of its parent's locks. */
+INTERNAL void presence_forget(struct presence *presence);
+
+/* Due after becoming a user, and before the first write. */
+INTERNAL vershm_status presence_mark(const struct presence *presence, const struct file *file,
                                      struct control *control);
 
-/* Stops being a user, and clears the mark if it was the last. The identity stays. */
+/* Clears the mark if no other identity is a user. The caller's identity stays. */
 INTERNAL void presence_depart(struct presence *presence, struct file *file,
                               struct control *control);
 

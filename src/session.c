@@ -70,11 +70,9 @@ static void session_end(struct session *session)
     session->db = NULL;
 }
 
-static vershm_status join(vershm *db)
+static vershm_status join(vershm *db, bool as_opener)
 {
-    vershm_status status = presence_join(&db->store.presence, &db->store.file, db->store.control);
-    db->present = status == VERSHM_OK;
-    return status;
+    return presence_join(&db->store.presence, &db->store.file, db->store.control, as_opener);
 }
 
 static void renew_in_child(vershm *db)
@@ -98,12 +96,13 @@ static void renew_in_child(vershm *db)
         recovery_forget(&own->actor);
         txn_forget(&own->txn);
         make_unready(own);
+        own->attached_as = NO_CLIENT;
     }
     /* Now, before the child closes descriptors or gives up privileges. If it fails, its first write
      * tries again and reports. */
-    db->store.presence = (struct presence){.pid_namespace = os_pid_namespace()};
+    presence_forget(&db->store.presence);
     if (db->store.file.writable)
-        (void)join(db);
+        (void)join(db, false);
 }
 
 static void before_fork(void)
@@ -153,7 +152,7 @@ static bool is_writing(const struct session *session)
 }
 
 /* A normal exit counts as a close. Other threads and later destructors may still write, so the
- * handles stay whole, and a write joins again. */
+ * handles stay whole, and each later write sets the in-use mark again. */
 __attribute__((destructor)) static void at_process_exit(void)
 {
     /* exit() may have been called from a signal handler. */
@@ -161,7 +160,7 @@ __attribute__((destructor)) static void at_process_exit(void)
         return;
     for (vershm *db = registry.handles; db; db = db->next) {
         bool quiet = true;
-        db->present = false;
+        db->exiting = true;
         for (struct session *session = db->sessions; session; session = session->next_of_handle) {
             make_unready(session);
             bool writing = is_writing(session);
@@ -201,6 +200,11 @@ static vershm_status install_hooks_once(void)
     return status;
 }
 
+static vershm_status mark_in_use(vershm *db)
+{
+    return presence_mark(&db->store.presence, &db->store.file, db->store.control);
+}
+
 vershm_status handle_open(int fd, const char *path, enum store_access access,
                           int32_t lock_timeout_ms, vershm **db)
 {
@@ -213,7 +217,8 @@ vershm_status handle_open(int fd, const char *path, enum store_access access,
     handle->lock_timeout_ms = lock_timeout_ms;
     registry_lock();
     status = store_open(&handle->store, fd, path, access);
-    if (status == VERSHM_OK && access == STORE_WRITE && (status = join(handle)) != VERSHM_OK)
+    if (status == VERSHM_OK && access == STORE_WRITE &&
+        ((status = join(handle, true)) != VERSHM_OK || (status = mark_in_use(handle)) != VERSHM_OK))
         store_close(&handle->store);
     if (status == VERSHM_OK) {
         handle->next = registry.handles;
@@ -303,19 +308,19 @@ static vershm_status prepare_to_write(vershm *db, struct session *session)
     struct actor *actor = &session->actor;
     if (!db->store.file.writable)
         return fail(VERSHM_READ_ONLY, "%s was opened read-only", db->store.file.path);
-    vershm_status status = VERSHM_OK;
-    if (!db->present) {
-        registry_lock();
-        status = join(db);
-        registry_unlock();
-    }
-    if (status != VERSHM_OK || actor->client)
+    if (actor->client)
+        return db->exiting ? mark_in_use(db) : VERSHM_OK;
+    registry_lock();
+    vershm_status status = join(db, false);
+    registry_unlock();
+    if (status != VERSHM_OK)
         return status;
     while (!thread.name)
         if (!os_random(&thread.name, sizeof thread.name))
             return fail_system("cannot get random bytes");
     actor->thread_name = thread.name;
-    status = recovery_attach(actor);
+    if ((status = recovery_attach(actor)) == VERSHM_OK && (status = mark_in_use(db)) != VERSHM_OK)
+        recovery_detach(actor);
     session->attached_as = actor->client_id;
     return status;
 }
@@ -339,7 +344,7 @@ vershm_status session_prepare(vershm *db, enum intent intent, struct session **p
         if (actor->client && !atomic_load_explicit(&actor->ready_to_write, memory_order_relaxed)) {
             /* In this order, or we might undo what at_process_exit() has just done. */
             atomic_store(&actor->ready_to_write, db);
-            if (!db->present)
+            if (db->exiting)
                 atomic_store(&actor->ready_to_write, NULL);
         }
     }

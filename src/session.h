@@ -12,7 +12,7 @@
 struct vershm {
     struct store store;
     int32_t lock_timeout_ms;
-    _Atomic bool present; /* A writer that has joined, and not departed since. */
+    _Atomic bool exiting; /* The process has called exit(), and may have cleared the in-use mark. */
     struct session *sessions;
     vershm *next;
 };

@@ -66,7 +66,7 @@ vershm_status store_open(struct store *store, int fd, const char *path, enum sto
     if (status == VERSHM_OK && access != STORE_SALVAGE)
         status = vet_length(store, fd, path);
     if (status == VERSHM_OK && access != STORE_SALVAGE)
-        status = presence_vet(&store->file, store->control);
+        status = presence_vet(&store->presence, &store->file, store->control);
     if (status == VERSHM_OK) {
         /* Mapped now, while the descriptor is sure to be there. */
         struct mapping *first = mapping_acquire(&store->mapping, &store->file, store_size(store));
