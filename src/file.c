@@ -21,8 +21,8 @@ static bool is_this_file(const struct file *file, const struct stat *status)
 static bool is_our_descriptor(const struct file *file, int fd)
 {
     struct stat status;
-    return fstat(fd, &status) == 0 && is_this_file(file, &status) &&
-           lseek(fd, 0, SEEK_CUR) == file->signature;
+    return lseek(fd, 0, SEEK_CUR) == file->signature &&
+           (fstat(fd, &status) != 0 || is_this_file(file, &status));
 }
 
 /* A process that has closed its standard streams would otherwise print into the store. */
@@ -78,10 +78,14 @@ static int open_same(const struct file *file, const char *path, int access)
 {
     struct stat status;
     int fd = open(path, access | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
-    if (fd < 0 || (fstat(fd, &status) == 0 && is_this_file(file, &status)))
-        return fd;
+    if (fd < 0)
+        return -1;
+    if (fstat(fd, &status) == 0) {
+        if (is_this_file(file, &status))
+            return fd;
+        errno = ESTALE;
+    }
     os_close(fd);
-    errno = ESTALE;
     return -1;
 }
 
