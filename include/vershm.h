@@ -280,9 +280,8 @@ vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_m
 
 typedef struct vershm_retry {
     uint32_t struct_size;
-    uint32_t max_attempts; /* 1: report the first conflict. 0: no limit. */
-    uint32_t
-        escalate_after; /* After this many conflicts, lock the contended keys first. 0: never. */
+    uint32_t max_attempts;   /* 1: report the first conflict. 0: no limit. */
+    uint32_t escalate_after; /* After this many conflicts, lock the contended keys. 0: never. */
     uint32_t multiplier_percent;
     uint32_t flags;     /* VERSHM_RETRY_LOCKED: also retry VERSHM_BUSY and VERSHM_TIMEOUT. */
     int32_t timeout_ms; /* No new attempt starts after this long; the last status is returned. */
@@ -336,15 +335,14 @@ vershm_status vershm_restore(const char *backup_path, const char *path,
 
 typedef struct vershm_report {
     uint32_t struct_size;
-    uint32_t
-        live_clients;     /* Of other threads. If not 0, the lists of free space were not judged. */
-    uint64_t records;     /* Found sound; by a salvage, copied. */
-    uint64_t problems;    /* Faults found, lost blocks included. */
-    uint64_t blocks_used; /* Reachable from the index. */
-    uint64_t blocks_free; /* Ready for reuse. */
-    uint64_t blocks_held; /* In a client's or a backup's hands, or due to be reclaimed. */
-    uint64_t blocks_lost; /* None of the three. */
-    uint64_t not_judged;  /* Blocks and index segments that changed while being looked at. */
+    uint32_t live_clients; /* Other than the caller. If any, free lists are not judged. */
+    uint64_t records;      /* Found sound; by a salvage, copied. */
+    uint64_t problems;     /* Faults found, lost blocks included. */
+    uint64_t blocks_used;  /* Reachable from the index. */
+    uint64_t blocks_free;  /* Ready for reuse. */
+    uint64_t blocks_held;  /* In a client's or a backup's hands, or due to be reclaimed. */
+    uint64_t blocks_lost;  /* None of the three. */
+    uint64_t not_judged;   /* Blocks and index segments that changed while being looked at. */
 } vershm_report;
 /* clang-format off */
 #define VERSHM_REPORT_INIT {sizeof(vershm_report), 0, 0, 0, 0, 0, 0, 0, 0}
@@ -427,8 +425,8 @@ vershm_status vershm_list_locks(vershm *db, vershm_lock_visitor *visit, void *co
 typedef vershm_status vershm_contention_visitor(vershm_bytes key, uint64_t conflicts,
                                                 void *context);
 
-/* Up to 64 keys on which conflicts and lock waits were sampled, in no order, each with an estimate
- * of their number. An estimate grows until another key displaces it. */
+/* Up to 64 keys of the store on which conflicts and lock waits were sampled, in no order, each with
+ * an estimate of their number. An estimate grows until another key displaces it. */
 vershm_status vershm_list_contended(vershm *db, vershm_contention_visitor *visit, void *context);
 
 #pragma GCC visibility pop

@@ -7,8 +7,9 @@ enum { SAMPLE_PERIOD = 64, QUIET_MS = 1000 };
 
 void contention_sample(struct actor *actor, uint64_t hash)
 {
-    uint32_t met = ++actor->conflicts;
-    if (!actor->store->file.writable || (met > SAMPLE_PERIOD && met % SAMPLE_PERIOD != 0))
+    uint32_t met = actor->conflicts += actor->conflicts <= SAMPLE_PERIOD;
+    if (!actor->store->file.writable ||
+        (met > SAMPLE_PERIOD && actor_random(actor) % SAMPLE_PERIOD != 0))
         return;
     uint64_t weight = met > SAMPLE_PERIOD ? SAMPLE_PERIOD : 1;
     uint32_t now_ms = os_coarse_ms();
