@@ -197,7 +197,7 @@ static vershm_status find_floor(struct actor *actor, struct view *view, uint64_t
     struct backup *backup = context;
     if (!view)
         return fail_to_reach(actor, "entry of the index", 0);
-    uint64_t floor = view->segment ? 0 : entry_floor(view->entry_word);
+    uint64_t floor = 0;
     for (uint32_t slot = 0; view->segment && slot < entry_slots(view->entry_word); slot++) {
         struct sighting sighting;
         if ((*again = !index_sight(actor, view, slot, &sighting)))
@@ -212,8 +212,7 @@ static vershm_status find_floor(struct actor *actor, struct view *view, uint64_t
         if (!view_exists(view) || newer || !view_holds(actor, view))
             floor = max_u64(floor, view->version);
     }
-    if (view->segment)
-        floor = max_u64(floor, load_seq(&view->segment->floor));
+    floor = max_u64(floor, view_floor(view));
     view->slot = NULL;
     if (!(*again = !view_holds(actor, view)))
         backup->floor = max_u64(backup->floor, floor);

@@ -98,8 +98,7 @@ HOT vershm_status find(struct actor *actor, const struct search *search, struct 
             view->claim = NULL;
             view->value = 0;
             /* After the probe: a floor is raised before the slot that it stands for is dropped. */
-            view->version =
-                view->segment ? load_seq(&view->segment->floor) : entry_floor(view->entry_word);
+            view->version = view_floor(view);
         }
         if (!view_holds(actor, view))
             continue;

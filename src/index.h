@@ -83,6 +83,11 @@ HOT bool view_exists(const struct view *view)
     return view->value && !(view->value & WORD_TOMBSTONE);
 }
 
+HOT uint64_t view_floor(const struct view *view)
+{
+    return view->segment ? load_seq(&view->segment->floor) : entry_floor(view->entry_word);
+}
+
 /* The version that the API reports. */
 HOT uint64_t view_version(const struct view *view)
 {

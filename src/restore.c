@@ -87,6 +87,13 @@ static vershm_status set_floor(struct actor *actor, struct view *view, uint64_t 
     return VERSHM_OK;
 }
 
+static vershm_status set_floors(vershm *db, uint64_t floor)
+{
+    struct session *session;
+    vershm_status status = session_enter(db, TO_WRITE, &session);
+    return status == VERSHM_OK ? index_walk(&session->actor, set_floor, &floor) : status;
+}
+
 struct restore {
     struct archive *archive;
     uint64_t size; /* Of the backup. 0: unknown. */
@@ -111,10 +118,7 @@ static vershm_status fill_from_backup(vershm *db, void *source)
         if ((status = put_archived(db, &record)) != VERSHM_OK && status != VERSHM_STALE)
             break;
     }
-    struct session *session;
-    if (status != VERSHM_OK || (status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK)
-        return status;
-    return index_walk(&session->actor, set_floor, &record.version);
+    return status == VERSHM_OK ? set_floors(db, record.version) : status;
 }
 
 static vershm_status open_source(const char *path, const char *noun, int flags, int *fd)
@@ -169,7 +173,8 @@ static vershm_status fill_from_damaged(vershm *db, void *source)
 {
     struct salvage *salvage = source;
     salvage->target = db;
-    return verify_index(&salvage->verifier);
+    vershm_status status = verify_index(&salvage->verifier);
+    return status == VERSHM_OK ? set_floors(db, salvage->verifier.floor) : status;
 }
 
 vershm_status vershm_salvage(const char *damaged_path, const char *path,

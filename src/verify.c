@@ -115,6 +115,12 @@ static const char *segment_fault(const struct verifier *verifier, const struct v
     return fault;
 }
 
+static void raise_floor(struct verifier *verifier, uint64_t version)
+{
+    if (version < VERSION_LIMIT)
+        verifier->floor = max_u64(verifier->floor, version);
+}
+
 /* Counts the slot's record, or reports it. False: the segment is no longer current. */
 static bool verify_slot(struct verifier *verifier, struct view *view, uint32_t slot,
                         uint64_t *records, vershm_status *status)
@@ -138,6 +144,8 @@ static bool verify_slot(struct verifier *verifier, struct view *view, uint32_t s
         *status = verifier->salvage(verifier, &sighting.key);
     else
         *records += view_exists(view);
+    if (view->value && !fault && !view_exists(view))
+        raise_floor(verifier, view->version);
     return true;
 }
 
@@ -174,6 +182,8 @@ static vershm_status verify_entry(struct actor *actor, struct view *view, uint64
     }
     if (status != VERSHM_OK || (*again && (++verification->looks < MAX_LOOKS || verifier->salvage)))
         return status;
+    if (view && !*again)
+        raise_floor(verifier, view_floor(view));
     verifier->report.not_judged += *again;
     verifier->report.records += records;
     verification->looks = 0;

@@ -13,6 +13,7 @@ struct verifier {
      * loss they may be older than records which are sound in themselves. */
     vershm_status (*salvage)(struct verifier *verifier, const struct key *key);
     void *context;
+    uint64_t floor; /* The highest version that a missing key was seen to have had. */
 };
 
 enum { PROGRESS_OF_INDEX = 1024 };
