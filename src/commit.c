@@ -10,8 +10,11 @@
 /* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
 enum { BASE_PATIENCE_US = 4, MAX_COUNTED_ABORTS = 20, MAX_BACKOFF_POWER = 10 };
 
-#define for_each_item(item, txn) \
-    for (struct item *item = (txn)->set.items, *end = item + (txn)->set.count; item != end; item++)
+/* Without items there may be no array to add to. */
+#define for_each_item(item, txn)                                                   \
+    for (struct item *item = (txn)->set.items,                                     \
+                     *end = (txn)->set.count ? (item) + (txn)->set.count : (item); \
+         (item) != end; (item)++)
 
 /* A read that neither a claim nor a lock protects. */
 static bool needs_validation(const struct item *item)
