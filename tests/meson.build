@@ -12,3 +12,4 @@ if get_option('command').allowed()
 endif
 subdir('release')
 subdir('api')
+subdir('steps')

@@ -1,0 +1,34 @@
+# The test build makes these calls through world.c, so that a run replays and costs little.
+# With 64-bit offsets asked for by name, the headers would rename mmap again.
+world_args = ['-U_FILE_OFFSET_BITS']
+foreach name : ['clock_gettime', 'clock_nanosleep', 'pthread_mutex_clocklock', 'syscall',
+                'getrandom', 'mmap', 'munmap', 'fsync', 'fdatasync', 'msync']
+  world_args += '-D@0@=world_@0@'.format(name)
+endforeach
+
+vershm_stepped = static_library('vershm_stepped', vershm_sources,
+  c_args: vershm_args + world_args + ['-DVERSHM_TEST_BUILD', '-DVERSHM_ONE_UNIT'],
+  override_options: ['unity=on', 'unity_size=100', 'optimization=1'],
+  include_directories: public_include,
+  dependencies: vershm_deps + xxhash_dep,
+)
+
+test_steps = executable('test_steps',
+  'world.c', 'puppet.c', 'history.c', 'order.c', 'calls.c', 'calls_txn.c', 'calls_backup.c',
+  'sight.c', 'stage.c', 'programs.c', 'sweep.c',
+  'sweep_records.c', 'sweep_space.c', 'sweep_transactions.c', 'sweep_recovery.c',
+  'schedules.c', 'wakeups.c',
+  c_args: '-DVERSHM_TEST_BUILD',
+  override_options: ['optimization=1'],
+  include_directories: private_include,
+  link_with: vershm_stepped,
+  dependencies: [test_support_dep, xxhash_dep] + vershm_deps,
+)
+
+test('steps', test_steps, suite: 'steps', timeout: 600,
+  env: {'VERSHM_EFFORT': get_option('b_sanitize') == 'none' ? 'short' : 'glance'},
+)
+test('steps_long', test_steps, suite: 'soak', timeout: 7200, env: {'VERSHM_EFFORT': 'long'})
+test('release_has_no_hook', find_program('no_hook.sh'), suite: 'steps',
+  args: [vershm_stepped, vershm_shared, vershm_libraries.get_static_lib()],
+)

@@ -1,0 +1,335 @@
+/* The seeded scheduler: two or three clients run short random programs, and switch at steps.
+ *
+ * Everything about a schedule follows from VERSHM_SEED and its number. To replay one alone, filter
+ * for its test and set VERSHM_SCHEDULE to that number. */
+#include "hash.h"
+#include "programs.h"
+
+#include <stdlib.h>
+
+enum { MAX_CLIENTS = 3, MAX_HOT_KEYS = 4, HOT_KEYS_MASK = (1 << MAX_HOT_KEYS) - 1 };
+enum { FRESH_KEYS = FIRST_BALLAST_KEY - FIRST_RIVAL_KEY };
+
+/* A schedule leaves out some kinds of call, and so has more of the others. */
+enum call {
+    CALL_GET,
+    CALL_PUT,
+    CALL_REWRITE,
+    CALL_DELETE,
+    CALL_ADD,
+    CALL_SCAN,
+    CALL_FILL,
+    CALL_RECLAIM,
+    CALL_REOPEN,
+    CALL_BACKUP,
+    CALL_TRANSACTION,
+    CALL_KINDS,
+};
+
+struct theme {
+    program *prepare;
+    bool capped;
+    bool locks;
+    uint32_t calls; /* A bit for each kind that every schedule has. */
+    uint32_t count; /* Of schedules in a short effort. */
+};
+
+static struct plan {
+    uint64_t number;
+    uint32_t clients;
+    uint32_t hot_keys;
+    uint32_t calls;
+    uint32_t length;
+    uint32_t sizes; /* A bit for each of those in any_size(). */
+    bool locks;
+    int32_t timeout_ms;
+    bool by_priority;
+    uint32_t period; /* Of switches, in steps. */
+    uint32_t kill_after;
+} * plan;
+
+static struct dice {
+    rng switches;
+    uint32_t visits[STEP_SITES];
+} * dice;
+
+static rng own; /* For a client's program. */
+
+static uint32_t below(uint64_t bound)
+{
+    return (uint32_t)rng_below(&own, bound);
+}
+
+static uint32_t any_bit(uint32_t bits)
+{
+    for (uint32_t skips = below((uint64_t)__builtin_popcount(bits)); skips; skips--)
+        bits &= bits - 1;
+    return lowest_bit(bits);
+}
+
+static size_t any_size(void)
+{
+    const size_t sizes[] = {value_size, BIG, MEDIUM, CHUNKED};
+    return sizes[any_bit(plan->sizes)];
+}
+
+static int32_t any_timeout(void)
+{
+    return below(4) ? plan->timeout_ms : VERSHM_NOWAIT;
+}
+
+static vershm_lock_mode any_mode(void)
+{
+    if (!plan->locks)
+        return VERSHM_OPTIMISTIC + below(2);
+    return below(4) ? VERSHM_PESSIMISTIC_READ + below(2) : VERSHM_OPTIMISTIC + below(5);
+}
+
+static void use_in_transaction(uint32_t key)
+{
+    if (plan->locks ? below(3) : !below(8))
+        txn_lock(key, any_mode(), any_timeout());
+    if (below(4))
+        txn_get(key);
+    if (plan->locks && !below(4))
+        txn_lock(key, any_mode(), any_timeout());
+    uint32_t write = below(6);
+    if (write < 3)
+        txn_put(key, any_size());
+    else if (write == 3)
+        txn_delete(key);
+}
+
+static void run_transaction(void)
+{
+    txn_begin();
+    uint32_t opening = plan->locks ? below(8) : UINT32_MAX;
+    if (opening == 0)
+        txn_lock_all(plan->hot_keys, any_mode(), any_timeout());
+    else if (opening == 1)
+        txn_lock_any(plan->hot_keys, any_mode());
+    else if (opening == 2)
+        txn_lock_name(ALICE, VERSHM_PESSIMISTIC_READ + below(2), any_timeout());
+    uint32_t unused = (1U << plan->hot_keys) - 1;
+    for (uint32_t left = 1 + below(3); left && unused; left--) {
+        uint32_t key = any_bit(unused);
+        unused &= ~(1U << key);
+        use_in_transaction(key);
+    }
+    (below(10) ? txn_commit : txn_abort)();
+}
+
+static void fill(void)
+{
+    uint32_t count = 1 + below(12);
+    uint32_t first = FIRST_RIVAL_KEY + below(FRESH_KEYS - count);
+    put_range(first, count, value_size);
+    if (below(2))
+        delete_range(first, count);
+}
+
+static void make_call(enum call call, uint32_t key)
+{
+    switch (call) {
+    case CALL_GET:
+        do_get(key);
+        break;
+    case CALL_PUT:
+        do_put(key, any_size(), below(2) ? do_get(key) : VERSHM_ANY);
+        break;
+    case CALL_REWRITE:
+        for (size_t left = 1 + below(UINT64_C(3) * TAG_MAX), size = any_size(); left; left--)
+            do_put(below(4) ? key : below(plan->hot_keys), size, VERSHM_ANY);
+        break;
+    case CALL_DELETE:
+        do_delete(key, below(2) ? do_get(key) : VERSHM_ANY);
+        break;
+    case CALL_ADD:
+        do_add();
+        break;
+    case CALL_SCAN:
+        do_scan();
+        break;
+    case CALL_FILL:
+        fill();
+        break;
+    case CALL_RECLAIM:
+        do_reclaim();
+        break;
+    case CALL_REOPEN:
+        do_close();
+        do_open(plan->timeout_ms);
+        break;
+    case CALL_BACKUP:
+        back_up();
+        break;
+    default:
+        run_transaction();
+    }
+}
+
+/* The streams of one schedule: its plan, its switches, and a program for each client. */
+static rng stream(uint32_t which)
+{
+    return rng_new(plan->number * (MAX_CLIENTS + 2) + which);
+}
+
+static void play_client(void)
+{
+    own = stream(1 + puppet_self()->index);
+    do_open(plan->timeout_ms);
+    for (uint32_t i = 0; i < plan->length; i++) {
+        enum call call = any_bit(plan->calls);
+        make_call(call, below(plan->hot_keys));
+    }
+    do_close();
+}
+
+/* The more often a place has been passed, the less likely a switch there. Otherwise nearly all
+ * would fall into the loops over a page. */
+static bool is_time_to_switch(const struct step *next)
+{
+    enum { VISITS_AT_FULL_RATE = 8 };
+    uint64_t visits = dice->visits[step_site(next)]++;
+    uint64_t period = next->kind == STEP_READ ? plan->period : plan->period / 2;
+    return rng_below(&dice->switches, period * (1 + visits / VISITS_AT_FULL_RATE)) == 0;
+}
+
+static void make_plan(const struct theme *theme, uint64_t number)
+{
+    *plan = (struct plan){.number = number, .locks = theme->locks};
+    own = stream(0);
+    plan->clients = 2 + below(2);
+    plan->hot_keys = 1 + below(MAX_HOT_KEYS);
+    plan->calls = below(1 << CALL_KINDS);
+    plan->calls = theme->calls | (plan->calls & below(1 << CALL_KINDS));
+    plan->length = 2 + below(7);
+    plan->sizes = below(2) ? 1U << below(2) : 1 + below(15);
+    plan->timeout_ms = below(2) ? VERSHM_FOREVER : LOCK_TIMEOUT_MS;
+    plan->by_priority = below(2);
+    plan->period = 8U << below(6);
+    plan->kill_after = below(3) ? UINT32_MAX : below(1 + 1024 / plan->period);
+}
+
+/* At random, each switch draws the next client anew. By priority, as in PCT, who is switched away
+ * from goes last, and now and then a long stall lets the others run to their ends. */
+static uint32_t choose_next(uint32_t current, uint32_t *stalled)
+{
+    if (!plan->by_priority)
+        return (current + 1 + below(plan->clients - 1)) % plan->clients;
+    if (below(8) == 0)
+        *stalled = *stalled == MAX_CLIENTS ? current : MAX_CLIENTS;
+    uint32_t next = (current + 1) % plan->clients;
+    return next == *stalled ? (next + 1) % plan->clients : next;
+}
+
+/* Returns a digest of the course that it took. */
+static uint64_t interleave(struct puppet *clients[], uint32_t *sights)
+{
+    uint64_t digest = 0;
+    struct glance glance = glance_at(stage_control());
+    uint32_t stalled = MAX_CLIENTS;
+    uint32_t alive = (1U << plan->clients) - 1;
+    for (uint32_t turn = 0, current = 0; alive; current = choose_next(current, &stalled)) {
+        if (stalled != MAX_CLIENTS && alive == 1U << stalled)
+            stalled = MAX_CLIENTS;
+        if (!(alive & 1U << current))
+            continue;
+        struct puppet *client = clients[current];
+        puppet_run(client, NO_LIMIT);
+        if (turn++ == plan->kill_after)
+            puppet_kill(client);
+        if (client->halt == HALT_GONE)
+            alive &= ~(1U << current);
+        *sights |= sights_since(stage_control(), &glance);
+        digest = XXH3_64bits_withSeed(&client->steps, sizeof client->steps, digest);
+    }
+    return digest;
+}
+
+static uint64_t run_schedule(const struct theme *theme, uint64_t number, uint32_t *sights)
+{
+    make_plan(theme, number);
+    stage_begin("VERSHM_SEED=%" PRIu64 " VERSHM_SCHEDULE=%" PRIu64, test_seed(), number);
+    excuses->locked = plan->locks ? HOT_KEYS_MASK : 0;
+    excuses->rival_backup = true;
+    *dice = (struct dice){.switches = stream(1)};
+    struct puppet *clients[MAX_CLIENTS] = {0};
+    for (uint32_t i = 0; i < plan->clients; i++) {
+        clients[i] = puppet_start(play_client);
+        clients[i]->cue = is_time_to_switch;
+    }
+    uint64_t digest = interleave(clients, sights);
+    stage_end();
+    return digest;
+}
+
+/* Fails unless the schedules together caused these sights. */
+static void explore(const struct theme *theme, uint32_t expected)
+{
+    enum { REPLAYS = 5 };
+    plan = shared_alloc(sizeof *plan);
+    dice = shared_alloc(sizeof *dice);
+    stage_prepare(theme->prepare, theme->capped);
+    uint32_t sights = 0;
+    const char *chosen = getenv("VERSHM_SCHEDULE");
+    if (chosen) {
+        run_schedule(theme, strtoull(chosen, NULL, 0), &sights);
+        return;
+    }
+    uint64_t count = stage_effort() == EFFORT_LONG    ? UINT64_C(100) * theme->count
+                     : stage_effort() == EFFORT_SHORT ? theme->count
+                                                      : theme->count / 10;
+    uint64_t number = 0;
+    for (; number < count || (sights & expected) != expected; number++) {
+        if (number == count + UINT64_C(10) * theme->count)
+            must_have_seen(sights, expected);
+        uint64_t digest = run_schedule(theme, number, &sights);
+        must_say(number >= REPLAYS || run_schedule(theme, number, &sights) == digest,
+                 "schedule %" PRIu64 " did not replay", number);
+    }
+    cr_log_info("%s: %" PRIu64 " schedules", criterion_current_test->name, number);
+}
+
+TestSuite(schedules, .fini = stage_report);
+
+Test(schedules, single_records_are_linearizable)
+{
+    explore(&(struct theme){prepare_accounts, .count = 400,
+                            .calls = 1 << CALL_GET | 1 << CALL_PUT | 1 << CALL_REWRITE},
+            SAW_WRAP | SAW_RECOVERY);
+}
+
+Test(schedules, records_survive_rebuilds)
+{
+    explore(&(struct theme){prepare_accounts, .count = 400,
+                            .calls = 1 << CALL_FILL | 1 << CALL_PUT | 1 << CALL_DELETE},
+            SAW_REBUILD | SAW_SPLIT | SAW_DROP | SAW_GROWTH);
+}
+
+Test(schedules, transactions_are_serializable)
+{
+    explore(&(struct theme){prepare_accounts, .count = 600, .calls = 1 << CALL_TRANSACTION},
+            SAW_COMMITTING | SAW_COMMITTED | SAW_WRAP);
+}
+
+Test(schedules, locks_exclude_and_nobody_is_stuck)
+{
+    explore(&(struct theme){prepare_accounts, .locks = true, .count = 600,
+                            .calls = 1 << CALL_TRANSACTION},
+            SAW_QUEUE | SAW_DEADLOCK | SAW_RECOVERY);
+}
+
+Test(schedules, backups_are_of_one_moment)
+{
+    explore(&(struct theme){prepare_big_accounts, .count = 300,
+                            .calls = 1 << CALL_BACKUP | 1 << CALL_PUT | 1 << CALL_TRANSACTION},
+            SAW_BACKUP | SAW_COMMITTED);
+}
+
+Test(schedules, a_full_store_loses_nothing)
+{
+    explore(&(struct theme){prepare_full_store, .capped = true, .locks = true, .count = 200,
+                            .calls = 1 << CALL_DELETE | 1 << CALL_PUT | 1 << CALL_TRANSACTION},
+            SAW_DROP | SAW_AUDIT);
+}

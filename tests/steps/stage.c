@@ -1,0 +1,191 @@
+#include "stage.h"
+
+#include "world.h"
+
+#include <fcntl.h>
+#include <linux/futex.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+enum { MAX_FILE_BYTES = 16 << 20, LOCKABLE_KEYS = 12, LONG_TIME_LIMIT_S = 3600 };
+
+enum { RUNS_PER_FULL_RUN = 128 };
+
+/* The slots that no run reaches are most of the file, and are left out of a copy. */
+enum { REACHED_SLOTS = 2 * MAX_PUPPETS };
+#define HEAD_BYTES (offsetof(struct control, clients) + REACHED_SLOTS * sizeof(struct client))
+#define TAIL_OFFSET sizeof(struct control)
+
+static struct {
+    int fd;
+    unsigned char *file;
+    unsigned char *prepared;
+    unsigned char *at_kill;
+    uint64_t runs;
+    bool in_full;
+    struct access contents[KEYS];
+    char description[256]; /* Empty between runs. */
+} stage;
+
+enum effort stage_effort(void)
+{
+    const char *name = getenv("VERSHM_EFFORT");
+    if (!name || strcmp(name, "short") == 0)
+        return EFFORT_SHORT;
+    if (strcmp(name, "glance") == 0)
+        return EFFORT_GLANCE;
+    must_say(strcmp(name, "long") == 0, "VERSHM_EFFORT is not glance, short or long");
+    return EFFORT_LONG;
+}
+
+const struct control *stage_control(void)
+{
+    return (const void *)stage.file;
+}
+
+static size_t store_bytes(const void *store)
+{
+    return ((const struct control *)store)->pages * PAGE_BYTES;
+}
+
+static void copy_store(unsigned char *to, const unsigned char *from)
+{
+    must_le(stage_control()->client_limit, REACHED_SLOTS);
+    must_le(store_bytes(from), MAX_FILE_BYTES);
+    memcpy(to, from, HEAD_BYTES);
+    memcpy(to + TAIL_OFFSET, from + TAIL_OFFSET, store_bytes(from) - TAIL_OFFSET);
+}
+
+void stage_prepare(program *prepare, bool capped)
+{
+    if (stage_effort() == EFFORT_LONG)
+        test_time_limit(LONG_TIME_LIMIT_S);
+    world_reset(NULL);
+    history_reset();
+    excuses = shared_alloc(sizeof *excuses);
+    excuses->full = capped;
+    vershm_close(store_open_capped(capped ? VERSHM_MIN_STORE_SIZE : 0));
+    stage.fd = open(store_path(), O_RDWR);
+    stage.file = mmap(NULL, MAX_FILE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, stage.fd, 0);
+    must(stage.file != MAP_FAILED);
+
+    do_open(VERSHM_NOWAIT);
+    prepare();
+    history_reset();
+    do_survey();
+    memcpy(stage.contents, history->accesses, sizeof stage.contents);
+    do_close();
+    stage.prepared = shared_alloc(MAX_FILE_BYTES);
+    stage.at_kill = shared_alloc(MAX_FILE_BYTES);
+    copy_store(stage.prepared, stage.file);
+}
+
+static void restore_store(const unsigned char *copy)
+{
+    size_t size = store_bytes(copy);
+    if (stage.in_full)
+        must_eq(ftruncate(stage.fd, (off_t)size), 0);
+    else
+        memset(stage.file + size, 0, store_bytes(stage.file) - size);
+    copy_store(stage.file, copy);
+}
+
+void stage_begin(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(stage.description, sizeof stage.description, format, arguments);
+    va_end(arguments);
+
+    stage.in_full = stage_effort() == EFFORT_LONG || ++stage.runs % RUNS_PER_FULL_RUN == 0;
+    restore_store(stage.prepared);
+    world_reset(stage.in_full ? NULL : stage.file);
+    puppets_reset();
+    history_reset();
+    *excuses = (struct excuses){.full = excuses->full};
+    struct event *start = history_begin("start", EVENT_ATOMIC);
+    history_set(start, stage.contents, KEYS);
+    history_end(start, VERSHM_OK);
+}
+
+/* What the kernel does for the robust mutexes of a thread that dies. */
+static void orphan_mutexes(pid_t pid)
+{
+    struct control *control = (void *)stage.file;
+    for (uint32_t id = 0; id < REACHED_SLOTS; id++) {
+        for (uint32_t which = 0; which < CLIENT_MUTEXES; which++) {
+            shared_u32 *futex = (void *)&control->clients[id].mutexes[which];
+            if ((*futex & FUTEX_TID_MASK) == (uint32_t)pid)
+                *futex = (*futex & FUTEX_WAITERS) | FUTEX_OWNER_DIED;
+        }
+    }
+}
+
+void stage_kill(struct puppet *puppet)
+{
+    if (stage.in_full || puppet->halt == HALT_GONE) {
+        puppet_kill(puppet);
+        return;
+    }
+    struct excuses excused = *excuses;
+    struct history_mark mark = history_mark(puppet->index);
+    copy_store(stage.at_kill, stage.file);
+    *excuses = (struct excuses){.locked = UINT64_MAX, .full = excused.full, .rival_backup = true};
+    puppet->cue = NULL;
+    while (puppet_run(puppet, NO_LIMIT) != HALT_GONE)
+        continue;
+    restore_store(stage.at_kill);
+    orphan_mutexes(puppet->pid);
+    history_rewind(&mark);
+    *excuses = excused;
+}
+
+void stage_must_be_clean(void)
+{
+    vershm *db = store_open_read_only();
+    store_finish(db);
+}
+
+static void must_have_no_locks(void)
+{
+    excuses->locked = 0;
+    for (uint32_t key = 0; key < LOCKABLE_KEYS; key++)
+        do_delete(key, VERSHM_ANY);
+}
+
+static void must_have_one_client(void)
+{
+    uint32_t taken = 0;
+    for (uint32_t id = 0; id < stage_control()->client_limit; id++)
+        taken += stage_control()->clients[id].owner != 0;
+    must_eq(taken, 1);
+}
+
+void stage_end(void)
+{
+    do_open(VERSHM_NOWAIT);
+    must_eq(must_be_clean(own_handle()).live_clients, 0);
+    do_survey();
+    do_reclaim();
+    vershm_report report = must_be_clean(own_handle());
+    must_eq(report.blocks_held, 0);
+    must_eq(report.not_judged, 0);
+    must_have_one_client();
+    must_eq(sights_now(stage_control()), 0);
+    do_survey();
+    must_have_no_locks();
+    do_close();
+    history_must_be_serial();
+    stage.description[0] = '\0';
+}
+
+void stage_report(void)
+{
+    if (!stage.description[0])
+        return;
+    history_print();
+    fprintf(stderr, "The run that failed: %s\n", stage.description);
+}

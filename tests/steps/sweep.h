@@ -1,0 +1,55 @@
+/* The freeze-and-kill sweep. A victim runs its program once to have its steps counted. Then, for
+ * each step, there is a run in which it meets each of these fates just before that step:
+ *
+ * - It is killed, and a rival then works on the same keys. A kill between two reads leaves the same
+ *   file as one before the next write, so only writes are tried.
+ * - It is frozen while the rival works, and then goes on.
+ * - It is frozen while a backup begins, and goes on when that is partly done.
+ *
+ * A short effort samples the freezes at steps that a loop repeats, and takes fewer backups; a
+ * glance samples everything. */
+#ifndef STEPS_SWEEP_H
+#define STEPS_SWEEP_H
+
+#include "programs.h"
+
+enum partner_fate {
+    PARTNER_LIVES,
+    PARTNER_DIES_FIRST, /* Before the victim's first step. */
+    PARTNER_DIES_LATER, /* In place of its second turn. */
+};
+
+struct scene {
+    program *prepare; /* NULL: prepare_accounts(). */
+    bool capped;
+
+    program *victim;
+    bool cold;       /* Its opening, first write and closing are swept too. */
+    uint64_t locks;  /* A bit for each key that it or its partner locks. No other may be held up. */
+    uint32_t sights; /* What it must cause when it is left alone. */
+    bool focus;      /* Only the call that causes the last of them is swept. */
+    vershm_status gives; /* If not VERSHM_OK, a call must then give this. */
+
+    /* NULL: churn(). If it yields, each freeze is also tried with the victim going on from there.
+     */
+    program *rival;
+    uint32_t rival_sights; /* What that must cause during some freeze. */
+    bool every_page; /* The same for each page of the backup, and not just one drawn by lot. */
+
+    /* May be NULL. It has a turn before the victim begins, and whenever that yields, sleeps or
+     * meets its cue. */
+    program *partner;
+    enum partner_fate partner_fate;
+    cue *partner_cue;
+    cue *victim_cue;
+};
+
+void sweep(const struct scene *scene);
+
+#define SWEEP(suite, name, ...)              \
+    Test(suite, name, .fini = stage_report)  \
+    {                                        \
+        sweep(&(struct scene){__VA_ARGS__}); \
+    }
+
+#endif
