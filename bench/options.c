@@ -8,7 +8,7 @@
 #include <libgen.h>
 #include <unistd.h>
 
-#define DEFAULT_DURATION_MS 50
+#define DEFAULT_DURATION_MS 40
 #define DEFAULT_ROUNDS 5
 #define MAX_DURATION_MS 60000
 #define MAX_RECORDS 1000000000

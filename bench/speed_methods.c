@@ -3,8 +3,7 @@
 #include "tasks.h"
 
 /* The fastest engines fill the store sooner; the rest stop after this many durations. */
-#define GROWTH_DURATIONS 2
-#define GROWTH_LATENCY_DURATIONS 8
+#define GROWTH_DURATIONS 8
 
 static void measure_throughput(const struct turn *turn)
 {
@@ -123,7 +122,7 @@ const struct method method_growth = {.measure = measure_growth, .admits = can_gr
 static void measure_growth_latency(const struct turn *turn)
 {
     open_empty_store(turn);
-    run_shares(turn, task_run_timed, GROWTH_LATENCY_DURATIONS * turn->trial->options->duration_ns);
+    run_shares(turn, task_run_timed, GROWTH_DURATIONS * turn->trial->options->duration_ns);
     record_latencies(turn);
     audit_and_remove_store(turn->crew, task_audit_inserted);
 }

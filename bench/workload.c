@@ -59,7 +59,7 @@ const struct workload workloads[WORKLOAD_COUNT] = {
      TABLE_LATENCY, &method_latency, EVENLY(OP_GET), USUAL, ONLY(2)},
     {"update-latency", "uniform read-modify-write",
      TABLE_LATENCY, &method_latency, EVENLY(OP_UPDATE), USUAL, ONLY(2)},
-    {"insert-latency", "insert, growing to 1M records",
+    {"insert-latency", "insert into a growing store",
      TABLE_LATENCY, &method_growth_latency, EACH_ONCE, SMALL(1000000), ONLY(1)},
 
     {"frozen", "YCSB-A",
