@@ -18,10 +18,10 @@ struct method;
 struct workload {
     const char *name;
     const char *title;
-    enum table table;
     const struct method *method;
     struct mix mix;
     struct shape shape;
+    enum table table;
     struct process_counts processes; /* Unless the user gives others. */
 };
 
