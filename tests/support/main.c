@@ -5,6 +5,7 @@
 #include "support.h"
 
 #include <criterion/options.h>
+#include <fcntl.h>
 #include <ftw.h>
 #include <limits.h>
 #include <signal.h>
@@ -13,6 +14,8 @@
 #include <sys/random.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -23,6 +26,7 @@ enum { DEFAULT_TIME_LIMIT_S = 120, DIR_MODE = 0755, OPEN_DIRS = 16 };
 static pid_t worker;
 static timer_t watchdog;
 static char worker_dir[PATH_MAX];
+static char finding_path[PATH_MAX]; /* Exists once a sanitizer has reported on any worker. */
 
 static noreturn void give_up(const char *what)
 {
@@ -81,6 +85,23 @@ static void on_time_limit(int signal_number)
     raise(SIGKILL);
 }
 
+static void name_finding(const char *run_dir)
+{
+    snprintf(finding_path, sizeof finding_path, "%.*s/finding", PATH_MAX / 2, run_dir);
+}
+
+/* Every sanitizer calls this at the end of a report. Criterion ignores the exit status of a worker
+ * whose test has passed, so a leak or a data race would fail nothing. */
+void on_sanitizer_report(const char *summary) __asm__("__sanitizer_report_error_summary");
+void on_sanitizer_report(const char *summary)
+{
+    struct iovec line[] = {{(void *)summary, strlen(summary)}, {(void *)"\n", 1}};
+    /* Raw calls, which pass by the sanitizer's own wrappers. */
+    syscall(SYS_writev, STDERR_FILENO, line, COUNT_OF(line));
+    if (getpid() == worker)
+        syscall(SYS_mkdirat, AT_FDCWD, finding_path, DIR_MODE);
+}
+
 static void end_worker(void)
 {
     if (getpid() == worker)
@@ -94,6 +115,7 @@ __attribute__((constructor)) static void begin_worker(void)
         return;
     worker = getpid();
     make_dir_in(run_dir, "test", worker_dir);
+    name_finding(run_dir);
     unsetenv(RUN_DIR_VARIABLE);
     atexit(end_worker);
 
@@ -135,6 +157,11 @@ static bool run_tests(struct criterion_test_set *tests)
     make_dir_in(temporary_root(), "vershm-tests", run_dir);
     setenv(RUN_DIR_VARIABLE, run_dir, true);
     bool passed = criterion_run_all_tests(tests);
+    name_finding(run_dir);
+    if (access(finding_path, F_OK) == 0) {
+        fputs("The run fails for the sanitizer's report above.\n", stderr);
+        passed = false;
+    }
     remove_tree(run_dir);
     return passed;
 }
