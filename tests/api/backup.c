@@ -167,7 +167,7 @@ Test(backup, restored_books_balance_although_transfers_went_on)
     vershm_observer observer = VERSHM_OBSERVER_INIT;
     observer.progress = let_tellers_work;
     observer.context = crowd_start(db, 3, transfer_and_churn);
-    for (int round = 0; round < 20; round++) {
+    for (int round = 0; round < SCALED(20); round++) {
         must_ok(vershm_backup_observed(db, backup_path(), round % 2 ? &observer : NULL));
         vershm *restored = open_restored(backup_path());
         must_balance(restored, ACCOUNTS);

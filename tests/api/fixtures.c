@@ -3,6 +3,7 @@
 #include <dirent.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -57,7 +58,12 @@ void must_all_give(vershm *db, vershm_bytes key, vershm_status refusal)
 
 void *scratch(void)
 {
-    static unsigned char buffer[VERSHM_MAX_VALUE_SIZE + 1];
+    /* Not a static array, which the leak checker would search at the end of each test. */
+    static void *buffer;
+    if (!buffer)
+        buffer = mmap(NULL, VERSHM_MAX_VALUE_SIZE + 1, PROT_READ | PROT_WRITE,
+                      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    must(buffer != MAP_FAILED);
     return buffer;
 }
 

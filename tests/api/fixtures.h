@@ -7,6 +7,14 @@
 #define SHARED VERSHM_PESSIMISTIC_READ
 #define EXCLUSIVE VERSHM_PESSIMISTIC_WRITE
 
+/* The build defines SANITIZED as 0 or 1. A sanitizer sees every path in a tenth of the rounds. */
+#define SCALED(count) (SANITIZED ? (count) / 10 : (count))
+#define skip_if_sanitized()                                                      \
+    do {                                                                         \
+        if (SANITIZED)                                                           \
+            cr_skip_test("too slow under a sanitizer; the plain build runs it"); \
+    } while (0)
+
 /* Long enough to measure, for a wait that is meant to run out. */
 enum { SHORT_WAIT_MS = 40 };
 

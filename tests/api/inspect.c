@@ -325,7 +325,7 @@ Test(check, raises_no_false_alarm_on_a_busy_store)
     vershm *db = store_open_waiting(VERSHM_FOREVER);
     vershm *view = store_open_read_only();
     crowd *writers = crowd_start(db, 2, change_something);
-    for (int round = 0; round < 40; round++) {
+    for (int round = 0; round < SCALED(40); round++) {
         must_be_clean(view);
         must_le(store_stats(view).records, 2 * RECORDS);
         if (round % 8 == 0)

@@ -105,6 +105,7 @@ static void *attach_and_stay(void *db)
 
 Test(limit, store_takes_4096_writing_threads_and_any_number_that_read)
 {
+    skip_if_sanitized();
     static pthread_t threads[VERSHM_MAX_CLIENTS];
     vershm *db = store_open();
     pthread_attr_t small_stack;

@@ -1,4 +1,8 @@
-api_deps = [test_support_dep, vershm_dep]
+api_sanitized = get_option('b_sanitize') != 'none'
+api_args = [
+  '-DSANITIZED=@0@'.format(api_sanitized.to_int()),
+  '-DPROJECT_VERSION="@0@"'.format(meson.project_version()),
+]
 api_fixtures = static_library('api_fixtures', 'fixtures.c', 'script.c',
   dependencies: test_support_dep.partial_dependency(compile_args: true, includes: true),
 )
@@ -12,15 +16,15 @@ api_programs = {
   'operating': ['backup.c', 'inspect.c', 'restore.c'],
   'scale': ['scale.c'],
 }
-if get_option('b_sanitize') == 'none'
+if not api_sanitized
   api_programs += {'steady': ['steady.c']}
 endif
 
 foreach name, sources : api_programs
   program = executable('test-' + name, sources,
-    c_args: '-DPROJECT_VERSION="@0@"'.format(meson.project_version()),
+    c_args: api_args,
     link_with: api_fixtures,
-    dependencies: api_deps,
+    dependencies: [test_support_dep, vershm_dep],
   )
   if name == 'scale'
     test(name, program, args: '--jobs=1', suite: 'soak', timeout: 1800)

@@ -241,12 +241,12 @@ static void run_model(size_t keys, size_t largest_value, unsigned operations)
 
 Test(model, few_keys)
 {
-    run_model(8, 2 * KIB, 100000);
+    run_model(8, 2 * KIB, SCALED(100000));
 }
 
 Test(model, many_keys)
 {
-    run_model(MOST_KEYS, 8 * KIB, 100000);
+    run_model(MOST_KEYS, 8 * KIB, SCALED(100000));
 }
 
 Test(model, large_values)

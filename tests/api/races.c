@@ -1,7 +1,13 @@
 /* Many processes on the same records at full speed: nothing is lost and nothing is torn. */
 #include "fixtures.h"
 
-enum { RACERS = 4, MILLION = 1000000, ROUNDS = 20000, TOTAL = RACERS * ROUNDS, ACCOUNTS = 8 };
+enum {
+    RACERS = 4,
+    KEYS = SCALED(1000000),
+    ROUNDS = SCALED(20000),
+    TOTAL = RACERS * ROUNDS,
+    ACCOUNTS = 8
+};
 
 /* For each key or count, the number of the racer who won it, plus one. */
 static _Atomic uint8_t *winners;
@@ -16,9 +22,9 @@ static void insert_all(unsigned racer, void *db)
 {
     /* Meeting often keeps the racers on the same keys; alone, one would run ahead. */
     static const uint64_t lap = 20000;
-    counter *laps = (counter *)&winners[MILLION];
+    counter *laps = (counter *)&winners[KEYS];
     char value[100];
-    for (uint64_t n = 0; n < MILLION; n++) {
+    for (uint64_t n = 0; n < KEYS; n++) {
         if (n % lap == 0) {
             counter_raise(laps);
             counter_await(laps, (uint32_t)(n / lap + 1) * RACERS);
@@ -37,13 +43,13 @@ static void insert_all(unsigned racer, void *db)
 Test(race, each_of_a_million_keys_is_inserted_once)
 {
     vershm *db = store_open();
-    winners = shared_alloc(MILLION + sizeof(counter));
+    winners = shared_alloc(KEYS + sizeof(counter));
     children_run(RACERS, insert_all, db);
-    for (uint64_t n = 0; n < MILLION; n++) {
+    for (uint64_t n = 0; n < KEYS; n++) {
         must_ok(vershm_get(db, number_key(n), scratch(), 100, NULL));
         must(payload_matches(scratch(), 100, winners[n] - 1U));
     }
-    must_eq(must_be_clean(db).records, MILLION);
+    must_eq(must_be_clean(db).records, KEYS);
     vershm_close(db);
 }
 
@@ -202,7 +208,7 @@ static void must_read_whole_values(size_t least, size_t most, unsigned reads)
 
 Test(race, small_values_are_read_whole)
 {
-    must_read_whole_values(PAYLOAD_MIN_SIZE, 600, 200000);
+    must_read_whole_values(PAYLOAD_MIN_SIZE, 600, SCALED(200000));
 }
 
 Test(race, large_values_are_read_whole_while_rewritten_without_pause)
@@ -271,7 +277,7 @@ Test(race, plain_reader_that_saw_part_of_a_commit_sees_the_rest)
     vershm *db = store_open();
     crowd *writers = crowd_start(db, 2, write_a_pair);
     vershm_info info = {0};
-    for (uint64_t reads = 0; reads < MILLION || info.version < ROUNDS; reads++) {
+    for (uint64_t reads = 0; reads < KEYS || info.version < ROUNDS; reads++) {
         uint64_t other = info.version;
         must_ok(vershm_get(db, number_key(reads % 2), scratch(), 8, &info));
         must_ge(info.version, other);

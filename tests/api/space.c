@@ -8,6 +8,7 @@
 Test(space, million_records_of_100_bytes_take_at_most_170_each)
 {
     enum { RECORDS = 1000000 };
+    skip_if_sanitized();
     vershm *db = store_open();
     put_range(db, 0, RECORDS, 100);
     must_le(file_size(store_path()), (uint64_t)170 * RECORDS);
@@ -27,7 +28,7 @@ Test(space, file_follows_its_contents_and_is_not_sparse)
     store_finish(db);
 }
 
-enum { GROWERS = 3, SHARE = 60000 };
+enum { GROWERS = 3, SHARE = SCALED(60000) };
 
 static void insert_share(unsigned index, void *db)
 {
@@ -100,7 +101,7 @@ static void lose_in_every_way(vershm *db, uint64_t n)
 /* With nothing reused, this would take 20 MiB or more. */
 static void must_churn_in_bounded_space(vershm *db, churn_step *step)
 {
-    for (uint64_t n = 0; n < 300000; n++)
+    for (uint64_t n = 0; n < SCALED(300000); n++)
         step(db, n);
     must_le(file_size(store_path()), 6 * MIB);
     store_finish(db);
