@@ -141,6 +141,15 @@ void raw_request(int fd, const char *method, const char *path, const char *heade
                       method, path, strlen(body), headers, body));
 }
 
+int raw(const char *method, const char *path, const char *headers, const char *body)
+{
+    int fd = raw_connect();
+    raw_request(fd, method, path, headers, body);
+    int status = raw_receive(fd);
+    close(fd);
+    return status;
+}
+
 void must_be_text_at(const char *file, int line, const char *actual, const char *expected)
 {
     if (strcmp(actual, expected) != 0)

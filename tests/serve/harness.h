@@ -69,6 +69,9 @@ int raw_receive(int fd);
 void raw_request(int fd, const char *method, const char *path, const char *headers,
                  const char *body);
 
+/* The same on a connection of its own, for long tables: it is far quicker than curl. */
+int raw(const char *method, const char *path, const char *headers, const char *body);
+
 /* Formats into one of a few buffers that are used in turn. */
 const char *text(const char *format, ...) PRINTF_LIKE(1);
 const char *etag(const vershm *db, uint64_t version);

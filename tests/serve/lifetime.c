@@ -38,14 +38,13 @@ Test(lifetime, a_head_has_a_limit)
     serve_finish(db);
 }
 
-/* Gives 0 if the connection is turned away. */
-static int status_on_new_connection(void)
+Test(lifetime, a_request_that_libmicrohttpd_drops_does_not_delay_the_stop)
 {
-    int fd = raw_connect();
-    raw_request(fd, "GET", "/records", "", "");
-    int status = raw_receive(fd);
-    close(fd);
-    return status;
+    vershm *db = serve_new_store();
+    static char separators[14000];
+    memset(separators, '&', sizeof separators - 1);
+    raw("GET", text("/records?%s", separators), "", "");
+    serve_finish(db); /* A request that is still counted would make it exit with 4. */
 }
 
 Test(lifetime, connections_have_a_limit)
@@ -58,9 +57,9 @@ Test(lifetime, connections_have_a_limit)
         raw_request(fds[i], "GET", "/records", "", "");
         must_eq(raw_receive(fds[i]), 200);
     }
-    must_eq(status_on_new_connection(), 0);
+    must_eq(raw("GET", "/records", "", ""), 0);
     close(fds[0]);
-    await_until(status_on_new_connection() == 200);
+    await_until(raw("GET", "/records", "", "") == 200);
     close(fds[1]);
     serve_finish(db);
 }

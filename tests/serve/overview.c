@@ -26,10 +26,15 @@ Test(overview, the_listing_is_sorted_and_goes_by_prefix)
     serve_finish(db);
 }
 
+static int raw_get(const char *path)
+{
+    return raw("GET", path, "", "");
+}
+
 /* Checks one page, and leaves the path of the next, or nothing, in path. */
 static void read_page(char path[128], size_t *seen)
 {
-    must_eq(http("GET", path), 200);
+    must_eq(raw_get(path), 200);
     json_t *page = json_loads(response.body, 0, NULL);
     const json_t *records = json_object_get(page, "records");
     must_lie_in(json_array_size(records), 1, 1000);
@@ -70,12 +75,12 @@ Test(overview, a_bad_query_is_refused)
     vershm *db = serve_new_store();
     static const char *const limits[] = {"", "=", "=0", "=-1", "=ten", "=10001", "=1%002"};
     for (size_t i = 0; i < COUNT_OF(limits); i++)
-        must_refuse(http("GET", text("/records?limit%s", limits[i])), 400, "1 to 10000");
-    must_refuse(http("GET", "/records?prefx=a"), 400, "prefx");
-    must_refuse(http("GET", "/records?prefix=a&prefix=b"), 400, "twice");
-    must_refuse(http("GET", "/records?prefix=%"), 400, "%25");
-    must_refuse(http("GET", text("/records?after=%01025d", 0)), 400, "1024");
-    must_eq(http("GET", "/records?prefix=&&limit=10000&"), 200);
+        must_refuse(raw_get(text("/records?limit%s", limits[i])), 400, "1 to 10000");
+    must_refuse(raw_get("/records?prefx=a"), 400, "prefx");
+    must_refuse(raw_get("/records?prefix=a&prefix=b"), 400, "twice");
+    must_refuse(raw_get("/records?prefix=%"), 400, "%25");
+    must_refuse(raw_get(text("/records?after=%01025d", 0)), 400, "1024");
+    must_eq(raw_get("/records?prefix=&&limit=10000&"), 200);
     serve_finish(db);
 }
 

@@ -2,18 +2,22 @@
 #include "harness.h"
 
 #include <stdio.h>
-#include <unistd.h>
 
 struct merge {
     const char *stored, *patch, *result;
 };
+
+static int raw_patch(const char *path, const char *body)
+{
+    return raw("PATCH", path, MERGE_PATCH "\r\n", body);
+}
 
 static void check_merges(const struct merge *merges, size_t count)
 {
     vershm *db = serve_new_store();
     for (size_t i = 0; i < count; i++) {
         uint64_t version = put_text(db, "k", merges[i].stored) + 1;
-        must_eq(patch("/records/k", merges[i].patch), 200);
+        must_eq(raw_patch("/records/k", merges[i].patch), 200);
         must_be_text(response.body, merges[i].result);
         must_be_text(header("Content-Type"), "application/json");
         must_be_text(header("ETag"), etag(db, version));
@@ -75,16 +79,12 @@ Test(patch, what_cannot_be_kept_is_refused_on_either_side)
     };
     vershm *db = serve_new_store();
     put_text(db, "fit", "{}");
-    int fd = raw_connect();
     for (size_t i = 0; i < COUNT_OF(unfit); i++) {
         put_text(db, "unfit", unfit[i]);
-        raw_request(fd, "PATCH", "/records/unfit", MERGE_PATCH "\r\n", "{\"b\":1}");
-        must_refuse(raw_receive(fd), 409, "stored value");
+        must_refuse(raw_patch("/records/unfit", "{\"b\":1}"), 409, "stored value");
         must_hold(db, "unfit", unfit[i]);
-        raw_request(fd, "PATCH", "/records/fit", MERGE_PATCH "\r\n", unfit[i]);
-        must_refuse(raw_receive(fd), 400, "patch");
+        must_refuse(raw_patch("/records/fit", unfit[i]), 400, "patch");
     }
-    close(fd);
     must_eq(must_hold(db, "fit", "{}"), 1);
     serve_finish(db);
 }

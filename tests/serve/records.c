@@ -1,6 +1,7 @@
 /* Keys, bodies and statuses at /records/KEY. */
 #include "harness.h"
 
+#include <sys/socket.h>
 #include <unistd.h>
 
 Test(records, http_and_native_calls_share_records_and_versions)
@@ -47,7 +48,7 @@ Test(records, keys_are_decoded_once_and_may_hold_any_byte)
     };
     vershm *db = serve_new_store();
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        must_eq(put(text("/records/%s", cases[i].encoded), "v"), 201);
+        must_eq(raw("PUT", text("/records/%s", cases[i].encoded), "", "v"), 201);
         char value;
         must_ok(vershm_get(db, vershm_mem(cases[i].key, cases[i].size), &value, 1, NULL));
     }
@@ -111,6 +112,19 @@ Test(records, a_body_past_the_limit_is_refused_before_it_is_sent)
     serve_finish(db);
 }
 
+Test(records, a_client_that_sends_all_before_it_reads_still_sees_the_413)
+{
+    vershm *db = serve_new_store();
+    size_t size = VERSHM_MAX_VALUE_SIZE + 1;
+    int fd = raw_connect();
+    raw_send(fd, text("PUT /records/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: %zu\r\n\r\n",
+                      size));
+    must_eq(send(fd, shared_alloc(size), size, MSG_NOSIGNAL), size);
+    must_refuse(raw_receive(fd), 413, "16777216");
+    close(fd);
+    serve_finish(db);
+}
+
 Test(records, a_body_that_is_cut_short_stores_nothing)
 {
     vershm *db = serve_new_store();
@@ -136,6 +150,8 @@ Test(records, a_body_that_would_be_misread_is_refused)
         "Content-Length: 5\r\nContent-Length: 1",
         "Content-Length: 5\r\nTransfer-Encoding: chunked",
         "Transfer-Encoding: gzip",
+        "Transfer-Encoding: chunked\r\nTransfer-Encoding: gzip",
+        "Content-Length: 5\r\nIf-Match:\r\n *",
         "Content-Length: 5\r\nIf-Match : \"7\"",
         "Content-Length: 5\r\nIf-Match:\r\n \"7\"",
     };

@@ -11,7 +11,11 @@
 
 static int get_as(const char *host)
 {
-    return http("GET", "/records", "-H", text("Host: %s", host));
+    int fd = raw_connect();
+    raw_send(fd, text("GET /records HTTP/1.1\r\nHost: %s\r\n\r\n", host));
+    int status = raw_receive(fd);
+    close(fd);
+    return status;
 }
 
 Test(safety, foreign_hosts_are_refused)
@@ -39,10 +43,7 @@ Test(safety, foreign_hosts_are_refused)
     must_eq(http("GET", "/records", "-H", "Host:", "--http1.0"), 200);
     must_eq(http("GET", "/", "--request-target", "http://localhost/records"), 200);
     must_refuse(http("GET", "/", "--request-target", "http://other.test/records"), 421, "other");
-    int fd = raw_connect();
-    raw_request(fd, "GET", "/records", "Host: other.test\r\n", "");
-    must_refuse(raw_receive(fd), 400, "one Host");
-    close(fd);
+    must_refuse(raw("GET", "/records", "Host: other.test\r\n", ""), 400, "one Host");
     serve_finish(db);
 }
 
@@ -85,7 +86,8 @@ Test(safety, a_token_guards_every_path)
                                         "Basic " TOKEN, "Bearer " TOKEN TOKEN,
                                         TOKEN,          "Bearer 1123456789abcdef+/=="};
     for (size_t i = 0; i < COUNT_OF(wrong); i++)
-        must_refuse(put("/records/k", "v", "-H", text("Authorization: %s", wrong[i])), 401, "");
+        must_refuse(raw("PUT", "/records/k", text("Authorization: %s\r\n", wrong[i]), "v"), 401,
+                    "");
     must_refuse(http("GET", "/metrics"), 401, "Bearer");
     must_refuse(http("GET", "/records"), 401, "Bearer");
     must_be_text(header("WWW-Authenticate"), "Bearer realm=\"vershm\"");

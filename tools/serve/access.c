@@ -35,12 +35,10 @@ static bool is_own_host(const struct exchange *exchange, vershm_bytes host)
     if ((is_address && address_is_loopback(&named)) ||
         is_allowed_name(exchange->gateway->hosts, host))
         return true;
-    const union MHD_ConnectionInfo *info =
-        MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD);
     struct in6_addr reached;
     uint16_t port;
     /* No browser reaches a unix socket, and its clients have to make a name up. */
-    if (!address_of_socket(info->connect_fd, &reached, &port))
+    if (!address_of_socket(exchange_socket(exchange), &reached, &port))
         return true;
     return is_address && IN6_ARE_ADDR_EQUAL(&named, &reached);
 }

@@ -47,19 +47,27 @@ static void add_line(struct buffer *field, const char *line)
     *buffer_reserve(field, 1) = '\0';
 }
 
+/* libmicrohttpd 0.9.75 keeps a space before the colon in the name, and appends a folded line to the
+ * name too. Taken for an unknown header, such an If-Match would leave a write unchecked. A name of
+ * one word is not judged: "Hostname" is no mangled "Host". */
+static bool is_mangled(const char *name, const char *known)
+{
+    size_t size = strlen(known);
+    return strchr(known, '-') && strncasecmp(name, known, size) == 0 && name[size] != '\0' &&
+           name[size] != '-';
+}
+
 static enum MHD_Result read_line(void *context, enum MHD_ValueKind kind, const char *name,
                                  const char *line)
 {
     (void)kind;
     struct exchange *exchange = context;
-    /* Taken for an unknown header, "If-Match : ..." would leave a write unchecked. */
-    if (strpbrk(name, " \t\"")) {
-        refuse(exchange, MHD_HTTP_BAD_REQUEST, "'%.64s' is no name for a header", name);
-        return MHD_NO;
-    }
     for (size_t i = 0; i < FIELD_COUNT; i++) {
         if (strcasecmp(name, field_names[i]) == 0)
             add_line(&exchange->fields[i], line ? line : "");
+        else if (is_mangled(name, field_names[i]))
+            refuse(exchange, MHD_HTTP_BAD_REQUEST,
+                   "write %s on one line, with no space before its colon", field_names[i]);
     }
     return MHD_YES;
 }
@@ -78,6 +86,12 @@ void exchange_free(struct exchange *exchange)
     free(exchange->key.data);
     free(exchange->body.data);
     free(exchange->reply.body.data);
+}
+
+int exchange_socket(const struct exchange *exchange)
+{
+    return MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD)
+        ->connect_fd;
 }
 
 const char *exchange_field(const struct exchange *exchange, enum field field)

@@ -62,6 +62,8 @@ struct exchange {
 bool exchange_read_head(struct exchange *exchange, const char *method);
 void exchange_free(struct exchange *exchange);
 
+int exchange_socket(const struct exchange *exchange);
+
 /* NULL if the request has no such header. */
 const char *exchange_field(const struct exchange *exchange, enum field field);
 

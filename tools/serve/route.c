@@ -19,6 +19,15 @@ bool route_admit_body_size(struct exchange *exchange, uint64_t size)
                   VERSHM_MAX_VALUE_SIZE);
 }
 
+/* To us and to libmicrohttpd, which takes the first line alone and does not trim it. */
+static bool is_chunked(const struct exchange *exchange)
+{
+    const char *first = MHD_lookup_connection_value(exchange->connection, MHD_HEADER_KIND,
+                                                    MHD_HTTP_HEADER_TRANSFER_ENCODING);
+    return strcasecmp(exchange_field(exchange, FIELD_TRANSFER_ENCODING), "chunked") == 0 &&
+           strcasecmp(first, "chunked") == 0;
+}
+
 /* Where the message ends must be beyond doubt: a proxy in front might see it otherwise. */
 static bool admit_framing(struct exchange *exchange)
 {
@@ -30,7 +39,7 @@ static bool admit_framing(struct exchange *exchange)
     const char *coding = exchange_field(exchange, FIELD_TRANSFER_ENCODING);
     const char *length = exchange_field(exchange, FIELD_CONTENT_LENGTH);
     uint64_t size = 0;
-    if ((coding && (length || strcasecmp(coding, "chunked") != 0)) ||
+    if ((coding && (length || !is_chunked(exchange))) ||
         (length && !parse_uint(vershm_str(length), &size)))
         return refuse(exchange, MHD_HTTP_BAD_REQUEST,
                       "a body needs either one Content-Length or Transfer-Encoding: chunked");

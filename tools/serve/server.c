@@ -1,9 +1,11 @@
 #include "server.h"
 
+#include "clock.h"
 #include "conditions.h"
 #include "route.h"
 
 #include <jansson.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -14,6 +16,7 @@ enum {
     /* libmicrohttpd cannot reply in the middle of a body. One that has no length is read to its end
      * for the sake of the 413, but not for ever. */
     MAX_DISCARDED_BYTES = 4 * VERSHM_MAX_VALUE_SIZE,
+    LINGER_MS = 5000,
     CLOSED = 1 << 30
 };
 
@@ -27,17 +30,22 @@ struct server {
     atomic_uint requests;
 };
 
+/* Each connection has one, and uses it for its requests in turn. */
 struct request {
     struct exchange exchange;
+    bool under_way;
     bool routed;
+    bool refused_early; /* With its body unread. */
     uint64_t received_bytes;
 };
 
-/* Called as soon as the request line is here. What it gives is passed to the next two. */
+/* Called as soon as the request line is here. What it gives is passed to the other callbacks. */
 static void *begin_request(void *context, const char *target, struct MHD_Connection *connection)
 {
     struct server *server = context;
-    struct request *request = allocate(1, sizeof *request);
+    struct request *request =
+        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    request->under_way = true;
     request->exchange.gateway = server->gateway;
     request->exchange.connection = connection;
     request->exchange.has_query = strchr(target, '?') != NULL;
@@ -46,24 +54,57 @@ static void *begin_request(void *context, const char *target, struct MHD_Connect
     return request;
 }
 
-static void end_request(void *context, struct MHD_Connection *connection, void **slot,
-                        enum MHD_RequestTerminationCode cause)
+static void end_request(struct server *server, struct request *request)
 {
-    (void)connection;
-    (void)cause;
-    struct server *server = context;
-    struct request *request = *slot;
-    if (!request)
+    if (!request->under_way)
         return;
     exchange_free(&request->exchange);
-    free(request);
-    *slot = NULL;
+    *request = (struct request){0};
     atomic_fetch_sub(&server->requests, 1);
 }
 
-/* A reply ahead of the body closes the connection, and a client that is still sending may then see
- * only a reset. So most refusals wait until the body has gone by: all but those of a client that
- * has asked before sending, and of a request whose length is too great or in doubt. */
+/* Closing a socket with unread data resets it, and a client that sends its whole body before it
+ * reads would see that and not the refusal. So let it finish, for a while (RFC 9112, 9.6). */
+static void linger(int fd)
+{
+    shutdown(fd, SHUT_WR);
+    char discarded[65536];
+    int64_t deadline_ms = now_ms() + LINGER_MS;
+    for (int64_t left_ms = LINGER_MS; left_ms > 0; left_ms = deadline_ms - now_ms()) {
+        if (poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, (int)left_ms) != 1 ||
+            recv(fd, discarded, sizeof discarded, 0) <= 0)
+            return;
+    }
+}
+
+static void on_request_done(void *context, struct MHD_Connection *connection, void **slot,
+                            enum MHD_RequestTerminationCode cause)
+{
+    (void)connection;
+    struct request *request = *slot;
+    if (!request)
+        return;
+    if (request->refused_early && cause == MHD_REQUEST_TERMINATED_COMPLETED_OK)
+        linger(exchange_socket(&request->exchange));
+    end_request(context, request);
+}
+
+static void on_connection(void *context, struct MHD_Connection *connection, void **slot,
+                          enum MHD_ConnectionNotificationCode event)
+{
+    (void)connection;
+    if (event == MHD_CONNECTION_NOTIFY_STARTED) {
+        *slot = allocate(1, sizeof(struct request));
+        return;
+    }
+    /* libmicrohttpd 0.9.75 does not report the end of a request whose query fills its memory. */
+    end_request(context, *slot);
+    free(*slot);
+}
+
+/* A reply ahead of the body closes the connection, so most refusals wait until the body has gone
+ * by: all but those of a client that asks before it sends, or whose length is too great or in
+ * doubt. */
 static bool refusal_is_urgent(const struct exchange *exchange)
 {
     return exchange_field(exchange, FIELD_EXPECT) || !exchange->is_framed;
@@ -91,7 +132,8 @@ static enum MHD_Result advance_request(void *context, struct MHD_Connection *con
     if (!request->routed) {
         request->routed = true;
         bool admitted = exchange_read_head(exchange, method) && route(exchange, target, version);
-        return !admitted && refusal_is_urgent(exchange) ? reply_send(exchange, true) : MHD_YES;
+        request->refused_early = !admitted && refusal_is_urgent(exchange);
+        return request->refused_early ? reply_send(exchange, true) : MHD_YES;
     }
     if (*size)
         return take_body(request, data, size);
@@ -123,7 +165,8 @@ struct server *server_start(const struct gateway *gateway, int listen_fd,
         0, NULL, NULL, advance_request, server,
         MHD_OPTION_LISTEN_SOCKET, listen_fd,
         MHD_OPTION_URI_LOG_CALLBACK, begin_request, server,
-        MHD_OPTION_NOTIFY_COMPLETED, end_request, server,
+        MHD_OPTION_NOTIFY_COMPLETED, on_request_done, server,
+        MHD_OPTION_NOTIFY_CONNECTION, on_connection, server,
         MHD_OPTION_UNESCAPE_CALLBACK, leave_encoded, NULL,
         MHD_OPTION_CONNECTION_LIMIT, limits.connections,
         MHD_OPTION_CONNECTION_TIMEOUT, limits.idle_s,
