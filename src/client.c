@@ -14,7 +14,7 @@ void client_describe(const struct actor *actor, uint32_t id, vershm_client *desc
     struct client *client = client_at(actor, id);
     uint32_t pid_namespace = load_relaxed(&client->pid_namespace);
     *description = (vershm_client){.id = id};
-    description->pid = (int32_t)load_relaxed(&client->pid);
+    description->pid = (int32_t)(load_relaxed(&client->pid) % PID_DEPARTED);
     description->foreign = !pid_namespace || pid_namespace != actor->store->presence.pid_namespace;
     description->stopped = !description->foreign && os_is_stopped(description->pid);
     description->commits = load_relaxed(&client->commits);

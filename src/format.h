@@ -295,6 +295,8 @@ enum guard {
 enum log_name { LOG_LOCKS, LOG_ATTEMPT, CLIENT_LOGS };
 enum { CACHE_BLOCKS = 8, CLIENT_MUTEXES = 2, COMMAND_BYTES = 16 };
 
+enum { PID_DEPARTED = 1 << 30 };
+
 union mutex_room {
     pthread_mutex_t mutex;
     uint64_t room[6];
@@ -316,7 +318,7 @@ struct client {
     union mutex_room mutexes[CLIENT_MUTEXES];
     shared_u32 beat_ms; /* When it last showed that it is still waiting. */
     shared_u32 turn;    /* A futex, changed when the queue has moved. */
-    shared_u32 pid;
+    shared_u32 pid;     /* With PID_DEPARTED once its process has begun to exit. */
     shared_u32 pid_namespace;
     char command[COMMAND_BYTES];
 };

@@ -152,15 +152,15 @@ vershm_status presence_mark(const struct presence *presence, const struct file *
     return VERSHM_OK;
 }
 
-static bool has_other_users(const struct presence *presence, struct file *file,
-                            struct control *control)
+static bool has_users(const struct presence *presence, struct file *file, struct control *control)
 {
     if (is_locked(file, OPENERS_BYTE, 1) != NO)
         return true;
     uint64_t limit = min_u64(load_seq(&control->client_limit), VERSHM_MAX_CLIENTS);
     for (uint32_t id = 0; id < limit; id++) {
         uint64_t owner = load_seq(&control->clients[id].owner);
-        if (owner != presence->identity && presence_is_alive(presence, file, owner))
+        if (!(load_seq(&control->clients[id].pid) & PID_DEPARTED) &&
+            presence_is_alive(presence, file, owner))
             return true;
     }
     return false;
@@ -170,7 +170,7 @@ void presence_depart(struct presence *presence, struct file *file, struct contro
 {
     drop_anchor(&presence->opener_anchor);
     uint64_t use = file->writable ? load_seq(&control->use) : 0;
-    if ((use & USE_MARKED) && !has_other_users(presence, file, control) &&
+    if ((use & USE_MARKED) && !has_users(presence, file, control) &&
         fdatasync(file_descriptor(file)) == 0 &&
         cas_seq(&control->use, use, use & ~(uint64_t)(USE_MARKED | USE_SYNCED)))
         (void)sync_label_page(control);

@@ -11,11 +11,11 @@
  * is gone or, to those in its PID namespace, once its PID is.
  *
  * The in-use mark. A user is a process that opened the store for writing, and so locks the openers'
- * byte, or a live client; a forked child that never writes is neither. Whoever becomes one then
- * sets the mark and counts it up. Who leaves reads the mark, and if no user is left syncs the file
- * and clears the mark by a CAS, which fails if anyone has come since. So nobody waits for anybody.
- * A mark that is set while there is no user is harmless on the same boot and the same file, where
- * no write can have been lost. */
+ * byte, or a live client that has not departed; a forked child that never writes is neither.
+ * Whoever becomes one then sets the mark and counts it up. Who leaves reads the mark, and if no
+ * user is left syncs the file and clears the mark by a CAS, which fails if anyone has come since.
+ * So nobody waits for anybody. A mark that is set while there is no user is harmless on the same
+ * boot and the same file, where no write can have been lost. */
 #ifndef VERSHM_PRESENCE_H
 #define VERSHM_PRESENCE_H
 
@@ -55,7 +55,7 @@ INTERNAL void presence_forget(struct presence *presence);
 INTERNAL vershm_status presence_mark(const struct presence *presence, const struct file *file,
                                      struct control *control);
 
-/* Clears the mark if no other identity is a user. The caller's identity stays. */
+/* Clears the mark if no user is left. The caller's identity stays. */
 INTERNAL void presence_depart(struct presence *presence, struct file *file,
                               struct control *control);
 

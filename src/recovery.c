@@ -136,7 +136,7 @@ static bool move_in(struct actor *actor, uint32_t id, bool adopted)
     char command[COMMAND_BYTES] = "";
     (void)prctl(PR_GET_NAME, command);
     shared_copy(client->command, command, sizeof command);
-    store_relaxed(&client->pid, (uint32_t)getpid());
+    store_seq(&client->pid, (uint32_t)getpid());
     store_relaxed(&client->pid_namespace, actor->store->presence.pid_namespace);
     store_seq(&client->thread, actor->thread_name);
     return true;

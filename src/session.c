@@ -142,13 +142,20 @@ static void at_thread_exit(void *unused)
     registry_unlock();
 }
 
-static bool is_writing(const struct session *session)
+/* Stops counting the session's client as a user, unless it is in the middle of a write. */
+static void depart_if_idle(struct session *session)
 {
     uint32_t id = atomic_load(&session->attached_as);
-    for (uint32_t guard = 0; id != NO_CLIENT && guard < CLIENT_GUARDS; guard++)
-        if (load_seq(&client_at(&session->actor, id)->guards[guard]))
-            return true;
-    return false;
+    if (id == NO_CLIENT)
+        return;
+    struct client *client = client_at(&session->actor, id);
+    for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++)
+        if (load_seq(&client->guards[guard]))
+            return;
+    if (is_own(session) && session->txn.state == TXN_CLOSED && !session->callers)
+        recovery_detach(&session->actor);
+    else if (load_seq(&client->owner) == session->actor.store->presence.identity)
+        or_seq(&client->pid, PID_DEPARTED);
 }
 
 /* A normal exit counts as a close. Other threads and later destructors may still write, so the
@@ -159,18 +166,12 @@ __attribute__((destructor)) static void at_process_exit(void)
     if (pthread_mutex_trylock(&registry.mutex) != 0)
         return;
     for (vershm *db = registry.handles; db; db = db->next) {
-        bool quiet = true;
         db->exiting = true;
         for (struct session *session = db->sessions; session; session = session->next_of_handle) {
             make_unready(session);
-            bool writing = is_writing(session);
-            quiet &= !writing;
-            if (is_own(session) && !writing && session->txn.state == TXN_CLOSED &&
-                !session->callers)
-                recovery_detach(&session->actor);
+            depart_if_idle(session);
         }
-        if (quiet)
-            presence_depart(&db->store.presence, &db->store.file, db->store.control);
+        presence_depart(&db->store.presence, &db->store.file, db->store.control);
     }
     (void)pthread_mutex_unlock(&registry.mutex);
 }
@@ -308,8 +309,12 @@ static vershm_status prepare_to_write(vershm *db, struct session *session)
     struct actor *actor = &session->actor;
     if (!db->store.file.writable)
         return fail(VERSHM_READ_ONLY, "%s was opened read-only", db->store.file.path);
-    if (actor->client)
-        return db->exiting ? mark_in_use(db) : VERSHM_OK;
+    if (actor->client && !db->exiting)
+        return VERSHM_OK;
+    if (actor->client) {
+        and_seq(&actor->client->pid, ~(uint32_t)PID_DEPARTED);
+        return mark_in_use(db);
+    }
     registry_lock();
     vershm_status status = join(db, false);
     registry_unlock();
