@@ -1,9 +1,15 @@
 #include "mapping.h"
 
+#include "os.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <urcu/urcu-bp.h>
+
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25 /* Linux 6.1; an older one refuses it. */
+#endif
 
 static struct mapping *reference_current(current_mapping *current)
 {
@@ -15,13 +21,45 @@ static struct mapping *reference_current(current_mapping *current)
     return mapping;
 }
 
+/* A huge page can only be mapped at a multiple of its size, which mmap() does not see to. */
+static void *map_aligned(int fd, uint64_t offset, uint64_t length, int protection)
+{
+    size_t room_bytes = length + HUGE_PAGE_BYTES;
+    unsigned char *room = mmap(NULL, room_bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (room == MAP_FAILED)
+        return MAP_FAILED;
+    size_t before = -(uintptr_t)room % HUGE_PAGE_BYTES;
+    void *base = mmap(room + before, length, protection, MAP_SHARED | MAP_FIXED, fd, (off_t)offset);
+    int cause = errno;
+    if (base == MAP_FAILED) {
+        (void)munmap(room, room_bytes);
+    } else {
+        if (before)
+            (void)munmap(room, before);
+        (void)munmap(room + before + length, HUGE_PAGE_BYTES - before);
+    }
+    errno = cause;
+    return base;
+}
+
+void mapping_use_huge_page(int fd, uint64_t offset)
+{
+    if (!os_allows_huge_pages())
+        return;
+    void *base = map_aligned(fd, offset, HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE);
+    if (base == MAP_FAILED)
+        return;
+    (void)madvise(base, HUGE_PAGE_BYTES, MADV_COLLAPSE);
+    (void)munmap(base, HUGE_PAGE_BYTES);
+}
+
 /* Without a descriptor, an older mapping can still be cloned at a greater length. */
 static void *map_file(struct file *file, const struct mapping *older, uint64_t length)
 {
     int fd = file_descriptor(file);
     if (fd < 0)
         return older ? mremap(older->base, 0, length, MREMAP_MAYMOVE) : MAP_FAILED;
-    return mmap(NULL, length, PROT_READ | (file->writable ? PROT_WRITE : 0), MAP_SHARED, fd, 0);
+    return map_aligned(fd, 0, length, PROT_READ | (file->writable ? PROT_WRITE : 0));
 }
 
 static struct mapping *mapping_create(struct file *file, const struct mapping *older, uint64_t size)

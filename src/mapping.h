@@ -21,6 +21,10 @@ INTERNAL struct mapping *mapping_acquire(current_mapping *current, struct file *
                                          uint64_t size);
 INTERNAL void mapping_release(struct mapping *mapping);
 
+/* Asks the kernel to back the file with a huge page from this offset on. Only advice. */
+enum { HUGE_PAGE_BYTES = 2 << 20 };
+INTERNAL void mapping_use_huge_page(int fd, uint64_t offset);
+
 INTERNAL void mapping_before_fork(void);
 INTERNAL void mapping_after_fork(bool in_child);
 

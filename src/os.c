@@ -130,6 +130,13 @@ bool os_is_stopped(int32_t pid)
     return end && end[1] == ' ' && (end[2] == 'T' || end[2] == 't');
 }
 
+bool os_allows_huge_pages(void)
+{
+    char text[64];
+    return read_text("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof text) &&
+           !strstr(text, "[never]");
+}
+
 void os_close(int fd)
 {
     int cause = errno;

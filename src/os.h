@@ -29,6 +29,9 @@ INTERNAL uint32_t os_pid_namespace(void);
 
 INTERNAL bool os_is_stopped(int32_t pid);
 
+/* False if the administrator has turned transparent huge pages off. */
+INTERNAL bool os_allows_huge_pages(void);
+
 /* Closes, and leaves errno as it was. */
 INTERNAL void os_close(int fd);
 

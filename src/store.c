@@ -10,8 +10,8 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 
-/* The file grows by a 32nd, within bounds that keep one write from paying for many. */
-enum { GROWTH_DIVISOR = 32, MIN_GROWTH_PAGES = 4, MAX_GROWTH_PAGES = 32 };
+/* The file grows by one huge page: a process then faults once for it, not 512 times. */
+enum { GROWTH_PAGES = HUGE_PAGE_BYTES / PAGE_BYTES };
 
 static vershm_status fail_cut(const char *path, off_t size)
 {
@@ -117,13 +117,15 @@ vershm_status store_grow(struct store *store, uint64_t pages)
     }
 
     /* Racing growers reserve the same range, which does no harm. */
-    uint64_t step = min_u64(max_u64(pages / GROWTH_DIVISOR, MIN_GROWTH_PAGES), MAX_GROWTH_PAGES);
-    uint64_t target = min_u64(pages + step, max_pages);
+    uint64_t start = pages - pages % GROWTH_PAGES;
+    uint64_t target = min_u64(start + GROWTH_PAGES, max_pages);
     while (!file_reserve(fd, pages, target)) {
         if (!errno_means_full() || target == pages + 1)
             return fail_system("cannot grow %s", store->file.path);
         target = pages + 1;
     }
+    if (target == start + GROWTH_PAGES)
+        mapping_use_huge_page(fd, start * PAGE_BYTES);
     raise_to(&store->control->pages, target);
     return VERSHM_OK;
 }
