@@ -68,7 +68,19 @@ HOT void *actor_at(struct actor *actor, uint64_t offset, uint64_t size)
     return actor->base + offset;
 }
 
-/* The same for the offset in a word, or in a field that may hold anything. */
+/* Whether these bytes are within the file as the actor last saw it. */
+HOT bool actor_knows(const struct actor *actor, uint64_t offset, uint64_t size)
+{
+    return offset + size <= actor->size;
+}
+
+/* Returns whether the file has grown since. */
+static inline bool actor_catch_up(struct actor *actor)
+{
+    return actor_extend(actor, actor->size + 1);
+}
+
+/* As actor_at(), for the offset in a word, or in a field that may hold anything. */
 HOT void *actor_follow(struct actor *actor, uint64_t word, uint64_t size)
 {
     uint64_t offset = word_offset(word);

@@ -12,8 +12,8 @@
 #define WATCH_SLICE_NS (50 * NS_PER_MS)
 #define WATCH_POLL_NS (5 * NS_PER_MS)
 
-vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
-                         vershm_info *info)
+static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, void *buffer,
+                                                size_t capacity, vershm_info *info)
 {
     struct session *session;
     struct key hashed;
@@ -25,6 +25,21 @@ vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capa
     struct reading reading;
     status = record_read(&session->actor, &hashed, buffer, capacity, &reading);
     return report_reading(status, key, capacity, &reading, info);
+}
+
+FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                                 vershm_info *info)
+{
+    /* A short key's read, with nothing around it: see index_guess(). */
+    struct session *session = this_thread()->latest;
+    if (unlikely(!session_is_ready(session, db, TO_READ) || !is_two_words(key.size) || !key.data ||
+                 !buffer))
+        return get_in_general(db, key, buffer, capacity, info);
+    struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
+    struct reading reading;
+    if (unlikely(!record_read_quickly(&session->actor, &hashed, buffer, capacity, &reading)))
+        return get_in_general(db, key, buffer, capacity, info);
+    return report_reading(VERSHM_OK, key, capacity, &reading, info);
 }
 
 /* Enough keys to keep the processor's miss queue full, few enough to stay in its nearest cache. */

@@ -3,6 +3,7 @@
 
 #include "commit.h"
 #include "contention.h"
+#include "log.h"
 #include "reclaim.h"
 
 vershm_status refuse_txn(const vershm_txn *txn)
@@ -39,8 +40,9 @@ vershm_status txn_look(vershm_txn *txn, struct item *item)
     return status == VERSHM_OK ? txn_observe(txn, item, reading.exists, reading.version) : status;
 }
 
-static vershm_status read_own_write(vershm_txn *txn, const struct item *item, void *buffer,
-                                    size_t capacity, struct reading *reading)
+static OUT_OF_LINE vershm_status read_own_write(vershm_txn *txn, const struct item *item,
+                                                void *buffer, size_t capacity,
+                                                struct reading *reading)
 {
     *reading = (struct reading){0};
     if (item->write == WRITE_ERASE)
@@ -58,8 +60,8 @@ static vershm_status read_own_write(vershm_txn *txn, const struct item *item, vo
     return VERSHM_OK;
 }
 
-vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, size_t capacity,
-                             vershm_info *info)
+FLATTEN vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer,
+                                     size_t capacity, vershm_info *info)
 {
     struct key hashed;
     struct item *item;
@@ -73,7 +75,10 @@ vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, si
     if (unlikely(item->write))
         return report_reading(read_own_write(txn, item, buffer, capacity, &reading), key, capacity,
                               &reading, info);
-    status = record_read(txn->actor, &hashed, buffer, capacity, &reading);
+    uint64_t lock = item->hold.exclusive_entry;
+    if (!lock || !record_read_held(txn->actor, load_relaxed(&log_entry(txn->actor, lock)->old),
+                                   buffer, capacity, &reading))
+        status = record_read(txn->actor, &hashed, buffer, capacity, &reading);
     if (likely(status == VERSHM_OK) || status == VERSHM_NOT_FOUND || status == VERSHM_TOO_SMALL) {
         vershm_status observed = txn_observe(txn, item, reading.exists, reading.version);
         if (unlikely(observed != VERSHM_OK))
@@ -111,8 +116,8 @@ HOT vershm_status begin_write(vershm_txn *txn, vershm_bytes key, uint64_t expect
     return check_expected(txn, *item, &hashed, expected, erase);
 }
 
-vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
-                             uint64_t expected)
+FLATTEN vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                                     uint64_t expected)
 {
     struct item *item;
     vershm_status status;
@@ -144,7 +149,7 @@ vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expe
     return VERSHM_OK;
 }
 
-vershm_status txn_try_commit(vershm_txn *txn)
+OUT_OF_LINE vershm_status txn_try_commit(vershm_txn *txn)
 {
     vershm_status status = check_txn(txn);
     if (status == VERSHM_OK && commit_writes(txn))

@@ -17,6 +17,8 @@
 #endif
 
 #define HOT static inline __attribute__((always_inline))
+#define OUT_OF_LINE __attribute__((noinline))
+#define FLATTEN __attribute__((flatten)) /* Inlines all that it calls, but what is OUT_OF_LINE. */
 #define COLD __attribute__((cold, noinline))
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)

@@ -177,9 +177,9 @@ static vershm_status attempt(vershm_txn *txn, uint64_t flags, bool *lost, struct
         if (status != VERSHM_OK || unlikely(actor_lost_commit(actor)))
             break;
     }
-    /* [claim] Pairs with the same fence of other commits, and with the CAS that begins a backup:
-     * each side shows its own state before it looks at the other's. */
-    atomic_thread_fence(memory_order_seq_cst);
+    /* [claim] Each item has passed a guard_fence() since our status was stored, and its claim is a
+     * seq_cst CAS. Other commits and a backup's cut do the same, so each side shows its own state
+     * before it looks at the other's. */
     if (status == VERSHM_OK && (flags & STATUS_READS))
         status = validate(txn, false);
 

@@ -5,7 +5,7 @@
 /* A thread's first conflicts all count, so that a short-lived process is seen too. */
 enum { SAMPLE_PERIOD = 64, QUIET_MS = 1000 };
 
-void contention_sample(struct actor *actor, uint64_t hash)
+OUT_OF_LINE void contention_sample(struct actor *actor, uint64_t hash)
 {
     uint32_t met = actor->conflicts += actor->conflicts <= SAMPLE_PERIOD;
     if (!actor->store->file.writable ||

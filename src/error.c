@@ -42,7 +42,8 @@ bool errno_means_full(void)
     return errno == ENOSPC || errno == EDQUOT || errno == EFBIG;
 }
 
-void error_note(enum setback setback, vershm_bytes key, uint64_t wanted, uint64_t actual)
+OUT_OF_LINE void error_note(enum setback setback, vershm_bytes key, uint64_t wanted,
+                            uint64_t actual)
 {
     last_failure.setback = setback;
     last_failure.key_size = (uint32_t)key.size;

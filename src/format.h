@@ -184,6 +184,7 @@ struct segment {
 };
 
 enum { BUCKET_SLOTS = 8, MAX_BUCKETS = 254, NODE_ENTRIES = 1 << NODE_BITS };
+enum { NODE_BYTES = sizeof(struct segment) + NODE_ENTRIES * sizeof(shared_u64) };
 
 enum claim_mode {
     CLAIM_NONE,

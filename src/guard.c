@@ -12,7 +12,8 @@ void guard_end_cleanup(struct actor *actor)
     actor->guards = actor->client->guards;
 }
 
-bool guard_is_held(const struct actor *actor, uint64_t offset, uint64_t size, enum guard except)
+OUT_OF_LINE bool guard_is_held(const struct actor *actor, uint64_t offset, uint64_t size,
+                               enum guard except)
 {
     const shared_u64 *own = except == CALL_GUARDS ? NULL : &actor->guards[except];
     /* [announce] Pairs with guard_fence(). */

@@ -33,6 +33,7 @@ HOT void guard_fence(void)
 HOT void guard_clear(struct actor *actor)
 {
     shared_u64 *guards = actor->guards;
+#pragma GCC unroll 8
     for (uint32_t guard = 0; guard < CALL_GUARDS; guard++)
         store_release(&guards[guard], 0);
 }

@@ -15,7 +15,7 @@ static void evict(struct actor *actor, uint32_t entry)
     page_offer(actor, cache_pop(&actor->cache, entry), size_class);
 }
 
-void heap_evict_one(struct actor *actor)
+OUT_OF_LINE void heap_evict_one(struct actor *actor)
 {
     evict(actor, actor->cache.next_victim++ % CACHE_BLOCKS);
 }
@@ -53,7 +53,7 @@ static bool refill(struct actor *actor, uint32_t size_class)
     return count > 0;
 }
 
-vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
+OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
 {
     vershm_status status = VERSHM_OK;
     uint32_t effort = 0;

@@ -2,7 +2,23 @@
 
 #include "error.h"
 
-static bool view_open_claim(struct actor *actor, struct view *view)
+HOT bool view_has_key(const struct view *view, const struct key *key)
+{
+    return (view->shape & SHAPE_LABEL) == key->label &&
+           shared_equal(view->block->bytes, key->data, label_size(key->label));
+}
+
+HOT bool view_open_value(struct actor *actor, struct view *view)
+{
+    __builtin_prefetch(actor->base + word_offset(view->value) + LINE_BYTES);
+    view->block = value_follow(actor, view->value, &view->shape);
+    if (unlikely(!view->block))
+        return false;
+    view->version = load_relaxed(&view->block->version);
+    return true;
+}
+
+HOT bool view_open_claim(struct actor *actor, struct view *view)
 {
     struct claim *claim = view->claim = actor_follow(actor, view->word, sizeof *claim);
     if (!claim)
@@ -104,17 +120,19 @@ HOT vershm_status find(struct actor *actor, const struct search *search, struct 
             continue;
         if (outcome != ASTRAY)
             return VERSHM_OK;
-        return fail_to_reach(actor, "reference", view->slot ? view->word : view->entry_word);
+        if (!actor_catch_up(actor))
+            return fail_to_reach(actor, "reference", view->slot ? view->word : view->entry_word);
     }
 }
 
-vershm_status index_search(struct actor *actor, const struct key *key, struct view *view)
+OUT_OF_LINE vershm_status index_search(struct actor *actor, const struct key *key,
+                                       struct view *view)
 {
     return find(actor, &(struct search){.by = BY_KEY, .hash = key->hash, .key = key}, view);
 }
 
-static vershm_status find_keyless(struct actor *actor, const struct search *search,
-                                  struct view *view)
+static OUT_OF_LINE vershm_status find_keyless(struct actor *actor, const struct search *search,
+                                              struct view *view)
 {
     return find(actor, search, view);
 }
@@ -132,7 +150,10 @@ vershm_status index_find_claim(struct actor *actor, uint64_t hash, struct view *
 vershm_status index_find_word(struct actor *actor, uint64_t hash, version_word word,
                               struct view *view)
 {
-    return find(actor, &(struct search){.by = BY_WORD, .hash = hash, .word = word}, view);
+    if (likely(index_guess_slot(actor, hash, view) && view->word == word &&
+               view_resolve(actor, view) && view_holds(actor, view)))
+        return VERSHM_OK;
+    return find_keyless(actor, &(struct search){.by = BY_WORD, .hash = hash, .word = word}, view);
 }
 
 bool index_sight(struct actor *actor, struct view *view, uint32_t slot, struct sighting *sighting)
@@ -175,7 +196,7 @@ vershm_status index_walk(struct actor *actor, entry_visitor *visit, void *contex
         vershm_status status;
         if (index_descend(actor, hash, &view))
             status = visit(actor, &view, hash, context, &again);
-        else if (view_holds(actor, &view))
+        else if (view_holds(actor, &view) && !actor_catch_up(actor))
             status = visit(actor, NULL, hash, context, &again);
         else
             continue;

@@ -146,37 +146,55 @@ HOT bool view_secure(struct actor *actor, const struct view *view)
     return view_holds(actor, view);
 }
 
-HOT struct segment *node_follow(struct actor *actor, uint64_t entry)
+HOT bool entry_has_buckets(uint64_t entry)
 {
-    return actor_follow(actor, entry, sizeof(struct segment) + NODE_ENTRIES * sizeof(shared_u64));
+    return word_top(entry) - 1 < MAX_BUCKETS;
 }
 
-HOT struct segment *segment_follow(struct actor *actor, uint64_t entry)
+HOT uint64_t entry_bytes(uint64_t entry)
 {
-    if (unlikely(entry_kind(entry) != ENTRY_SEGMENT || word_top(entry) - 1 >= MAX_BUCKETS))
-        return NULL;
-    return actor_follow(actor, entry, sizeof(struct segment) + entry_slots(entry) * sizeof(entry));
+    return sizeof(struct segment) + entry_slots(entry) * sizeof(shared_u64);
 }
 
-/* Begins a view, as far as the segment. False if the way there is damaged. */
-HOT bool index_descend(struct actor *actor, uint64_t hash, struct view *view)
+static inline struct segment *node_follow(struct actor *actor, uint64_t entry)
 {
-    view->epoch = load_acquire(&actor->control->epoch);
+    return actor_follow(actor, entry, NODE_BYTES);
+}
+
+static inline struct segment *segment_follow(struct actor *actor, uint64_t entry)
+{
+    return entry_kind(entry) == ENTRY_SEGMENT && entry_has_buckets(entry)
+               ? actor_follow(actor, entry, entry_bytes(entry))
+               : NULL;
+}
+
+/* Begins a view, as far as the segment. False if the way there is damaged, or leads past the part
+ * of the file that the actor knows: see actor_catch_up(). */
+HOT bool index_descend(const struct actor *actor, uint64_t hash, struct view *view)
+{
+    struct control *control = actor->control;
+    view->epoch = load_acquire(&control->epoch);
     view->place = (struct place){0, hash >> (64 - ROOT_BITS)};
-    view->entry = &actor->control->root[view->place.index];
+    view->entry = &control->root[view->place.index];
     view->depth = ROOT_BITS;
     view->slot = NULL;
+    view->segment = NULL;
     /* [publish] Pairs with the CAS in publish_successor(): the node or segment is complete. */
-    while (entry_kind(view->entry_word = load_seq(view->entry)) == ENTRY_NODE) {
-        struct segment *node = node_follow(actor, view->entry_word);
-        if (unlikely(!node || view->depth + NODE_BITS > PATH_BITS))
+    while (unlikely(entry_kind(view->entry_word = load_seq(view->entry)) != ENTRY_SEGMENT)) {
+        uint64_t offset = word_offset(view->entry_word);
+        if (entry_kind(view->entry_word) != ENTRY_NODE)
+            return entry_kind(view->entry_word) == ENTRY_VACANT;
+        if (!actor_knows(actor, offset, NODE_BYTES) || view->depth + NODE_BITS > PATH_BITS)
             return false;
-        view->place = (struct place){word_offset(view->entry_word), hash_child(hash, view->depth)};
-        view->entry = &node->slots[view->place.index];
+        view->place = (struct place){offset, hash_child(hash, view->depth)};
+        view->entry = &((struct segment *)(void *)(actor->base + offset))->slots[view->place.index];
         view->depth += NODE_BITS;
     }
-    view->segment = segment_follow(actor, view->entry_word);
-    return likely(view->segment) || entry_kind(view->entry_word) == ENTRY_VACANT;
+    if (unlikely(!entry_has_buckets(view->entry_word) ||
+                 !actor_knows(actor, word_offset(view->entry_word), entry_bytes(view->entry_word))))
+        return false;
+    view->segment = (void *)(actor->base + word_offset(view->entry_word));
+    return true;
 }
 
 HOT shared_u64 *view_home(const struct view *view, uint64_t hash)
@@ -185,25 +203,29 @@ HOT shared_u64 *view_home(const struct view *view, uint64_t hash)
     return &view->segment->slots[(size_t)bucket * BUCKET_SLOTS];
 }
 
-/* A bit for each slot of the bucket that seems to have this fingerprint. Only a hint: the word is
- * loaded again before use. It has no branch to mispredict while the line is on its way. */
-HOT uint32_t bucket_match(shared_u64 *bucket, uint32_t fingerprint)
+/* The first slot of the bucket that seems to have this fingerprint, or NULL. Only a hint: the word
+ * is loaded again before use. It has no branch to mispredict while the line is on its way. */
+HOT shared_u64 *bucket_match(shared_u64 *bucket, uint32_t fingerprint)
 {
 #if defined(__SSE2__) && !defined(VERSHM_TSAN) && !defined(__SANITIZE_THREAD__)
-    const __m128i *pairs = (const void *)bucket;
-    __m128i tops[BUCKET_SLOTS / 2];
-    for (uint32_t i = 0; i < BUCKET_SLOTS / 2; i++)
-        tops[i] = _mm_srli_epi64(_mm_loadu_si128(&pairs[i]), TOP_SHIFT);
-    __m128i all =
-        _mm_packs_epi32(_mm_packs_epi32(tops[0], tops[1]), _mm_packs_epi32(tops[2], tops[3]));
-    __m128i equal = _mm_cmpeq_epi16(all, _mm_set1_epi16((short)fingerprint));
-    return (uint32_t)_mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128()));
+    enum { UPPER_HALVES = 0xdd, BITS_PER_SLOT = 2 };
+    const __m128 *pairs = (const void *)bucket;
+    __m128i first = _mm_castps_si128(_mm_shuffle_ps(pairs[0], pairs[1], UPPER_HALVES));
+    __m128i second = _mm_castps_si128(_mm_shuffle_ps(pairs[2], pairs[3], UPPER_HALVES));
+    __m128i tops = _mm_packs_epi32(_mm_srli_epi32(first, TOP_SHIFT - 32),
+                                   _mm_srli_epi32(second, TOP_SHIFT - 32));
+    uint32_t matches =
+        (uint32_t)_mm_movemask_epi8(_mm_cmpeq_epi16(tops, _mm_set1_epi16((short)fingerprint)));
 #else
+    enum { BITS_PER_SLOT = 1 };
     uint32_t matches = 0;
     for (uint32_t i = 0; i < BUCKET_SLOTS; i++)
         matches |= (uint32_t)(word_top(load_relaxed(&bucket[i])) == fingerprint) << i;
-    return matches;
 #endif
+    if (unlikely(!matches))
+        return NULL;
+    return (void *)((unsigned char *)bucket +
+                    lowest_bit(matches) * (sizeof *bucket / BITS_PER_SLOT));
 }
 
 /* The two misses of a lookup, begun early. The bucket is NULL if there is none. */
@@ -218,48 +240,46 @@ HOT shared_u64 *index_prefetch_bucket(struct actor *actor, uint64_t hash)
 
 HOT void index_prefetch_block(const struct actor *actor, shared_u64 *bucket, uint64_t hash)
 {
-    uint32_t matches = bucket ? bucket_match(bucket, hash_fingerprint(hash)) : 0;
-    if (!matches)
+    shared_u64 *slot = bucket ? bucket_match(bucket, hash_fingerprint(hash)) : NULL;
+    if (!slot)
         return;
-    uint64_t offset = word_offset(load_relaxed(&bucket[lowest_bit(matches)]));
+    uint64_t offset = word_offset(load_relaxed(slot));
     __builtin_prefetch(actor->base + offset);
     __builtin_prefetch(actor->base + offset + LINE_BYTES);
 }
 
-HOT bool view_has_key(const struct view *view, const struct key *key)
+/* A view as far as the likeliest slot for a hash, and its word. False if there is none. */
+HOT bool index_guess_slot(const struct actor *actor, uint64_t hash, struct view *view)
 {
-    return (view->shape & SHAPE_LABEL) == key->label &&
-           shared_equal(view->block->bytes, key->data, label_size(key->label));
-}
-
-/* Follows view->value to its block. */
-HOT bool view_open_value(struct actor *actor, struct view *view)
-{
-    __builtin_prefetch(actor->base + word_offset(view->value) + LINE_BYTES);
-    view->block = value_follow(actor, view->value, &view->shape);
-    if (unlikely(!view->block))
+    if (unlikely(!index_descend(actor, hash, view) || !view->segment) ||
+        unlikely(!(view->slot = bucket_match(view_home(view, hash), hash_fingerprint(hash)))))
         return false;
-    view->version = load_relaxed(&view->block->version);
+    /* [publish] Pairs with the CAS that stored the word: the block's bytes are visible. */
+    view->word = load_seq(view->slot);
     return true;
 }
 
-/* The common case of index_find(): an unclaimed key in its home bucket. The view is yet to be
- * validated. False says nothing about the key. */
-HOT bool index_guess(struct actor *actor, const struct key *key, struct view *view)
+/* The common case of index_find(): a small, live, unclaimed record in its home bucket. The view is
+ * yet to be validated. False says nothing about the key.
+ *
+ * Two calls overlap their cache misses only if both fit the processor's window, so every
+ * instruction here counts, and nothing here calls out. */
+HOT bool index_guess(const struct actor *actor, const struct key *key, struct view *view)
 {
-    if (unlikely(!index_descend(actor, key->hash, view) || !view->segment))
+    if (!index_guess_slot(actor, key->hash, view))
         return false;
-    shared_u64 *bucket = view_home(view, key->hash);
-    uint32_t matches = bucket_match(bucket, hash_fingerprint(key->hash));
-    if (unlikely(!matches))
+    uint64_t offset = word_offset(view->word);
+    size_t key_end = BLOCK_HEADER_BYTES + label_size(key->label);
+    if (unlikely((view->word & WORD_FLAGS) || !actor_knows(actor, offset, key_end)))
         return false;
-    view->slot = &bucket[lowest_bit(matches)];
-    /* [publish] Pairs with the CAS that stored the word: the block's bytes are visible. */
-    view->word = load_seq(view->slot);
-    view->value = word_thawed(view->word);
     view->claim = NULL;
-    return likely(!(view->word & WORD_CLAIM) && view_open_value(actor, view) &&
-                  view_has_key(view, key));
+    view->value = view->word;
+    view->block = (void *)(actor->base + offset);
+    __builtin_prefetch((unsigned char *)view->block + LINE_BYTES);
+    view->shape = load_relaxed(&view->block->shape);
+    view->version = load_relaxed(&view->block->version);
+    return likely((uint16_t)view->shape == key->label &&
+                  shared_equal(view->block->bytes, key->data, label_size(key->label)));
 }
 
 INTERNAL vershm_status index_search(struct actor *actor, const struct key *key, struct view *view);

@@ -128,7 +128,7 @@ static vershm_status settle_entry(struct actor *actor, uint64_t log_word, uint32
     }
 }
 
-vershm_status log_settle(struct actor *actor, uint32_t client_id, enum log_name name)
+FLATTEN vershm_status log_settle(struct actor *actor, uint32_t client_id, enum log_name name)
 {
     shared_u64 *head = &client_at(actor, client_id)->logs[name];
     /* Each round frees a block, so even a damaged chain ends. */

@@ -240,7 +240,7 @@ bool page_carve_reserve(struct actor *actor, uint32_t size_class)
     return false;
 }
 
-void page_suspect(struct actor *actor, uint64_t word)
+OUT_OF_LINE void page_suspect(struct actor *actor, uint64_t word)
 {
     if (page_holds_blocks(actor, page_of(word)))
         pageset_add(actor, PAGES_SUSPECT, page_of(word));

@@ -91,8 +91,8 @@ static vershm_status read_until_whole(struct actor *actor, const struct key *key
     }
 }
 
-vershm_status record_read_slowly(struct actor *actor, const struct key *key, void *buffer,
-                                 size_t capacity, struct reading *reading)
+OUT_OF_LINE vershm_status record_read_slowly(struct actor *actor, const struct key *key,
+                                             void *buffer, size_t capacity, struct reading *reading)
 {
     struct copy copy = {.buffer = buffer};
     *reading = (struct reading){0};
@@ -104,7 +104,8 @@ vershm_status record_read_slowly(struct actor *actor, const struct key *key, voi
     return status;
 }
 
-vershm_status record_look(struct actor *actor, const struct key *key, struct reading *reading)
+OUT_OF_LINE vershm_status record_look(struct actor *actor, const struct key *key,
+                                      struct reading *reading)
 {
     for (;;) {
         struct view view;
@@ -118,7 +119,7 @@ vershm_status record_look(struct actor *actor, const struct key *key, struct rea
     }
 }
 
-vershm_status buffer_fit(struct buffer *buffer, size_t size)
+OUT_OF_LINE vershm_status buffer_fit(struct buffer *buffer, size_t size)
 {
     if (buffer->bytes && size <= buffer->capacity)
         return VERSHM_OK;

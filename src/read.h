@@ -23,18 +23,42 @@ HOT uint64_t reading_version(const struct reading *reading)
 INTERNAL vershm_status record_read_slowly(struct actor *actor, const struct key *key, void *buffer,
                                           size_t capacity, struct reading *reading);
 
+/* The common case. False says nothing about the key, and may leave garbage in the buffer. */
+HOT bool record_read_quickly(const struct actor *actor, const struct key *key, void *buffer,
+                             size_t capacity, struct reading *reading)
+{
+    struct view view;
+    if (!index_guess(actor, key, &view))
+        return false;
+    uint64_t start = word_offset(view.word) + BLOCK_HEADER_BYTES + label_size(key->label);
+    *reading = (struct reading){view.version, shape_value_size(view.shape), true};
+    if (unlikely(reading->size > capacity || !actor_knows(actor, start, reading->size)))
+        return false;
+    shared_copy(buffer, actor->base + start, reading->size);
+    return view_holds(actor, &view);
+}
+
+/* The common case of a value that cannot change, as the caller has it locked. */
+HOT bool record_read_held(struct actor *actor, version_word word, void *buffer, size_t capacity,
+                          struct reading *reading)
+{
+    uint32_t shape = 0;
+    struct block *block = value_follow(actor, word, &shape);
+    if (!block || (word & WORD_FLAGS) || (shape & SHAPE_LARGE) ||
+        shape_value_size(shape) > capacity)
+        return false;
+    uint64_t version = load_relaxed(&block->version);
+    *reading = (struct reading){version, shape_value_size(shape), true};
+    shared_copy(buffer, block->bytes + label_size(shape), reading->size);
+    return true;
+}
+
 /* Sets *reading also on VERSHM_NOT_FOUND and VERSHM_TOO_SMALL. */
 HOT vershm_status record_read(struct actor *actor, const struct key *key, void *buffer,
                               size_t capacity, struct reading *reading)
 {
-    struct view view;
-    if (likely(index_guess(actor, key, &view) && !(view.value & WORD_TOMBSTONE) &&
-               !(view.shape & SHAPE_LARGE) && shape_value_size(view.shape) <= capacity)) {
-        *reading = (struct reading){view.version, shape_value_size(view.shape), true};
-        shared_copy(buffer, view.block->bytes + label_size(key->label), reading->size);
-        if (likely(view_holds(actor, &view)))
-            return VERSHM_OK;
-    }
+    if (likely(record_read_quickly(actor, key, buffer, capacity, reading)))
+        return VERSHM_OK;
     return record_read_slowly(actor, key, buffer, capacity, reading);
 }
 

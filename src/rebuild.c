@@ -288,7 +288,7 @@ static bool secure_segment(struct actor *actor, const struct view *view)
            load_seq(&actor->control->epoch) == view->epoch;
 }
 
-vershm_status index_help(struct actor *actor, const struct view *view)
+OUT_OF_LINE vershm_status index_help(struct actor *actor, const struct view *view)
 {
     return secure_segment(actor, view) ? publish_successor(actor, view) : VERSHM_OK;
 }

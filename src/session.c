@@ -330,7 +330,7 @@ static vershm_status prepare_to_write(vershm *db, struct session *session)
     return status;
 }
 
-vershm_status session_prepare(vershm *db, enum intent intent, struct session **prepared)
+OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct session **prepared)
 {
     if (!db)
         return fail(VERSHM_INVALID, "the handle is NULL");

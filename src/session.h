@@ -45,14 +45,24 @@ INTERNAL void handle_close(vershm *db);
 
 INTERNAL vershm_status session_prepare(vershm *db, enum intent intent, struct session **session);
 
+HOT bool session_is_ready(struct session *session, const vershm *db, enum intent intent)
+{
+    struct actor *actor = &session->actor;
+    return db && db == atomic_load_explicit(intent == TO_WRITE ? &actor->ready_to_write
+                                                               : &actor->ready_to_read,
+                                            memory_order_relaxed);
+}
+
 /* Begins an API call. To write, the session gets a client. VERSHM_INVALID, VERSHM_READ_ONLY. */
 HOT vershm_status session_enter(vershm *db, enum intent intent, struct session **session)
 {
     *session = this_thread()->latest;
-    struct actor *actor = &(*session)->actor;
-    const vershm *ready = atomic_load_explicit(
-        intent == TO_WRITE ? &actor->ready_to_write : &actor->ready_to_read, memory_order_relaxed);
-    return likely(ready == db && db) ? VERSHM_OK : session_prepare(db, intent, session);
+    if (likely(session_is_ready(*session, db, intent)))
+        return VERSHM_OK;
+    struct session *prepared = NULL;
+    vershm_status status = session_prepare(db, intent, &prepared);
+    *session = prepared;
+    return status;
 }
 
 #endif

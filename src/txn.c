@@ -18,7 +18,8 @@ vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status sta
     return status;
 }
 
-vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists, uint64_t version)
+OUT_OF_LINE vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists,
+                                             uint64_t version)
 {
     /* A missing key's revision also moves when its tombstone is dropped, or any other of its
      * segment. Neither the first nor the transaction's own doing of the second is a reason to fail:
@@ -118,8 +119,8 @@ void txn_abandon(vershm_txn *txn)
     txn_forget(txn);
 }
 
-vershm_status txn_write_after_wait(vershm_txn *txn, const struct key *key,
-                                   const struct change *change, uint64_t *version)
+OUT_OF_LINE vershm_status txn_write_after_wait(vershm_txn *txn, const struct key *key,
+                                               const struct change *change, uint64_t *version)
 {
     struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
     vershm_status status;

@@ -53,8 +53,8 @@ static vershm_status add_chunk(struct actor *actor, uint64_t parent, struct chun
     return VERSHM_OK;
 }
 
-vershm_status value_create_large(struct actor *actor, const struct key *key, vershm_bytes value,
-                                 enum guard guard, uint64_t *word)
+OUT_OF_LINE vershm_status value_create_large(struct actor *actor, const struct key *key,
+                                             vershm_bytes value, enum guard guard, uint64_t *word)
 {
     uint64_t size = value_large_bytes(key->label, value.size);
     vershm_status status = heap_take(actor, class_for(size), BLOCK_RAW, guard, word);
@@ -94,14 +94,14 @@ static void free_chunks(struct actor *actor, uint64_t word)
     }
 }
 
-void value_free(struct actor *actor, uint64_t word)
+OUT_OF_LINE void value_free(struct actor *actor, uint64_t word)
 {
     if (state_kind(load_relaxed(block_state(actor, word))) == BLOCK_LARGE)
         free_chunks(actor, word);
     heap_free(actor, word);
 }
 
-void value_bury(struct actor *actor, version_word word)
+OUT_OF_LINE void value_bury(struct actor *actor, version_word word)
 {
     page_note_tombstone(actor, word);
     if (state_kind(load_relaxed(block_state(actor, word))) == BLOCK_LARGE)

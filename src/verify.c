@@ -105,8 +105,8 @@ static const char *record_fault(const struct verifier *verifier, const struct vi
 
 static const char *segment_fault(const struct verifier *verifier, const struct view *view)
 {
-    uint64_t size = sizeof(struct segment) + entry_slots(view->entry_word) * sizeof(shared_u64);
-    const char *fault = block_fault(verifier, view->entry_word, BLOCK_SEGMENT, size);
+    const char *fault =
+        block_fault(verifier, view->entry_word, BLOCK_SEGMENT, entry_bytes(view->entry_word));
     if (!fault && (load_relaxed(&view->segment->parent) != view->place.parent ||
                    load_relaxed(&view->segment->index) != view->place.index))
         return "belongs elsewhere";

@@ -13,7 +13,7 @@ HOT bool item_is(const struct workset *set, const struct item *item, const struc
 }
 
 /* The key's cell in the table, which has twice as many as there can be items; or a vacant one. */
-static uint32_t *cell_of(const struct workset *set, const struct key *key)
+static OUT_OF_LINE uint32_t *cell_of(const struct workset *set, const struct key *key)
 {
     uint32_t mask = 2 * set->capacity - 1;
     uint32_t cell = (uint32_t)key->hash & mask;

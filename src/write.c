@@ -3,7 +3,8 @@
 #include "contention.h"
 #include "watch.h"
 
-vershm_status record_clear_way(struct actor *actor, const struct key *key, struct view *view)
+OUT_OF_LINE vershm_status record_clear_way(struct actor *actor, const struct key *key,
+                                           struct view *view)
 {
     for (;;) {
         vershm_status status = index_search(actor, key, view);
@@ -28,12 +29,12 @@ vershm_status record_clear_way(struct actor *actor, const struct key *key, struc
 }
 
 /* Makes room for a key that the view did not find. Sets *ready if the view's slot can take it; else
- * the caller looks again. */
-static vershm_status make_room(struct actor *actor, const struct view *view, bool *ready)
+ * the caller looks again. The view is a copy, so that the caller's can stay in registers. */
+static OUT_OF_LINE vershm_status make_room(struct actor *actor, struct view view, bool *ready)
 {
-    vershm_status status = index_rebuild(actor, view);
+    vershm_status status = index_rebuild(actor, &view);
     /* Without space for a larger segment, a crowded one will do. */
-    *ready = status == VERSHM_FULL && view->slot && view->word == WORD_EMPTY;
+    *ready = status == VERSHM_FULL && view.slot && view.word == WORD_EMPTY;
     return *ready ? VERSHM_OK : status;
 }
 
@@ -84,7 +85,7 @@ vershm_status record_write(struct actor *actor, const struct key *key, const str
         if (unlikely((status = change_check(change, &view)) != VERSHM_OK))
             break;
         bool ready = view.value || index_has_room(&view);
-        if (unlikely(!ready) && (status = make_room(actor, &view, &ready)) != VERSHM_OK)
+        if (unlikely(!ready) && (status = make_room(actor, view, &ready)) != VERSHM_OK)
             break;
         if (unlikely(!ready))
             continue;
@@ -113,7 +114,7 @@ vershm_status record_write(struct actor *actor, const struct key *key, const str
 vershm_status record_hold_place(struct actor *actor, const struct key *key, const struct view *view)
 {
     bool ready = index_has_room(view);
-    vershm_status status = ready ? VERSHM_OK : make_room(actor, view, &ready);
+    vershm_status status = ready ? VERSHM_OK : make_room(actor, *view, &ready);
     if (!ready)
         return status;
     version_word placeholder;

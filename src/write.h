@@ -31,10 +31,13 @@ INTERNAL vershm_status record_clear_way(struct actor *actor, const struct key *k
  * was aborted while it waited for another. */
 HOT vershm_status record_locate(struct actor *actor, const struct key *key, struct view *view)
 {
-    if (likely(index_guess(actor, key, view) && !(view->word & WORD_FROZEN) &&
-               view_holds(actor, view)))
+    if (likely(index_guess(actor, key, view) && view_holds(actor, view)))
         return VERSHM_OK;
-    return record_clear_way(actor, key, view);
+    /* Through a copy, so that the caller's view can stay in registers. */
+    struct view found;
+    vershm_status status = record_clear_way(actor, key, &found);
+    *view = found;
+    return status;
 }
 
 /* Gives a key that the view did not find a slot, with a tombstone in it that can be claimed. The
