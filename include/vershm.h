@@ -148,7 +148,9 @@ bool vershm_is_unlinked(vershm *db);
  * Reads take no lock and never wait. Writes are lock-free; they wait only for a lock that someone
  * asked for, up to lock_timeout_ms (VERSHM_BUSY if that is 0, else VERSHM_TIMEOUT). A write that
  * meets its own thread's lock gives VERSHM_DEADLOCK at once, and leaves that lock held.
- * On VERSHM_STALE, *version is the record's actual version (VERSHM_ABSENT if it is gone). */
+ * On VERSHM_STALE, *version is the record's actual version (VERSHM_ABSENT if it is gone). A thread
+ * that keeps losing one record to others is held back for up to 16 microseconds first, so a retry
+ * loop needs no backoff of its own. */
 
 /* Copies one whole committed value. VERSHM_NOT_FOUND; VERSHM_TOO_SMALL, with info filled in. Bytes
  * of buffer past info->size, and all of it on failure, are unspecified. On a read-only handle, a

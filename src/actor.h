@@ -14,6 +14,15 @@ struct cache {
     uint8_t next_victim;
 };
 
+/* The last race that an actor lost on a single record: see contention.h. */
+struct race {
+    uint64_t hash;
+    uint64_t version;
+    uint64_t commits; /* The client's, then. */
+    uint64_t ended_ns;
+    uint32_t streak;
+};
+
 /* Mappings double in length, from 2 MiB to twice the largest file. */
 enum { MAX_MAPPINGS = 20 };
 
@@ -43,7 +52,8 @@ struct actor {
     uint64_t attempt;     /* Its status while it tries to commit, else 0. */
     uint64_t drops;       /* Tombstones that this actor has dropped. */
     uint32_t conflicts;   /* That it has met, for sampling. */
-    int map_error;        /* Why the file's new part could not be mapped. 0: it could. */
+    struct race race;
+    int map_error; /* Why the file's new part could not be mapped. 0: it could. */
 
     /* The last is in use. A call may still hold pointers into the others. */
     struct mapping *mappings[MAX_MAPPINGS];

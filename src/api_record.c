@@ -99,7 +99,7 @@ HOT vershm_status write_record(vershm *db, vershm_bytes key, const struct change
     if (version && (status == VERSHM_OK || status == VERSHM_STALE || status == VERSHM_NOT_FOUND))
         *version = actual;
     if (unlikely(status == VERSHM_STALE)) {
-        contention_count(&session->actor, hashed.hash);
+        contention_back_off(&session->actor, hashed.hash, actual);
         return fail_stale(key, change->erase, change->expected, actual);
     }
     return unlikely(status == VERSHM_NOT_FOUND) ? fail_missing(key) : status;
@@ -153,6 +153,7 @@ struct addition {
     int64_t min;
     int64_t max;
     int64_t result;
+    uint64_t version;
 };
 
 /* VERSHM_STALE if it lost a race, VERSHM_BUSY if the record is locked. */
@@ -186,8 +187,7 @@ static vershm_status try_add(struct actor *actor, const struct key *key, struct 
     addition->result = sum;
     struct change change = {.value = format_integer(sum, text),
                             .expected = reading_version(&reading)};
-    uint64_t version;
-    return record_write(actor, key, &change, &version);
+    return record_write(actor, key, &change, &addition->version);
 }
 
 vershm_status vershm_add(vershm *db, vershm_bytes key, int64_t delta, int64_t min, int64_t max,
@@ -204,12 +204,12 @@ vershm_status vershm_add(vershm *db, vershm_bytes key, int64_t delta, int64_t mi
                     max);
 
     struct actor *actor = &session->actor;
-    struct addition addition = {delta, min, max, 0};
+    struct addition addition = {.delta = delta, .min = min, .max = max};
     struct wait wait = txn_wait(&session->txn, db->lock_timeout_ms);
     for (bool again = true; again;) {
         status = try_add(actor, &hashed, &addition);
         if (status == VERSHM_STALE)
-            contention_count(actor, hashed.hash);
+            contention_back_off(actor, hashed.hash, addition.version);
         again = status == VERSHM_STALE || (status == VERSHM_FULL && reclaim_index(actor)) ||
                 (status == VERSHM_BUSY &&
                  (status = queue_wait(actor, &wait, &hashed, TICKET_EXCLUSIVE)) == VERSHM_OK);
