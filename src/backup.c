@@ -7,9 +7,10 @@
  * That leaves writes which read the old number and have not landed. Before the walk begins:
  * - Undecided commits are aborted. A commit looks at the number again after its last claim, so one
  *   that has won before then had all of its claims in place before the cut, and is wholly in.
- * - Each value that a client guards is kept on its behalf. A single write that lands later is then
- *   in, if the walk has yet to reach its block, or else out; the key is never missed. It read the
- *   number after it found the word that it replaces, so it rests on no write that is out.
+ * - Each value that a client guards is kept on its behalf, and the block that it has yet to publish
+ *   is left out. So a single write that lands later is out. One that lands between the cut and this
+ *   look is in. It read the number after it found the word that it replaces, so it rests on no
+ *   write that is out.
  *
  * A frozen backup makes writers keep at most one copy of the store, and a writer who runs out of
  * space cancels it. Recovery cancels a dead one. */
@@ -34,6 +35,8 @@ struct backup {
     struct archive *archive;
     struct buffer value;
     uint64_t floor;
+    struct buffer late; /* The offsets of blocks that were not yet published after the cut. */
+    size_t late_count;
 };
 
 /* Waits for an earlier backup to end, as long as it moves. */
@@ -85,6 +88,33 @@ static vershm_status keep_if_current(struct backup *backup, uint64_t offset)
     return status;
 }
 
+/* A block that is neither current nor kept now can hold no value of the cut's later either. */
+static vershm_status leave_out_if_late(struct backup *backup, uint64_t offset)
+{
+    struct view view;
+    bool current;
+    if (!actor_follow(backup->actor, offset, BLOCK_HEADER_BYTES))
+        return VERSHM_OK;
+    vershm_status status = find_current(backup->actor, offset, &view, &current);
+    if (status != VERSHM_OK || current || keep_is_kept(backup->actor, offset))
+        return status;
+    status = buffer_fit(&backup->late, (backup->late_count + 1) * sizeof offset);
+    if (status == VERSHM_OK)
+        memcpy(backup->late.bytes + backup->late_count++ * sizeof offset, &offset, sizeof offset);
+    return status;
+}
+
+static int compare_offsets(const void *a, const void *b)
+{
+    return (word_at(a, 0) > word_at(b, 0)) - (word_at(a, 0) < word_at(b, 0));
+}
+
+static bool is_late(const struct backup *backup, uint64_t offset)
+{
+    return backup->late_count &&
+           bsearch(&offset, backup->late.bytes, backup->late_count, sizeof offset, compare_offsets);
+}
+
 static vershm_status catch_stragglers(struct backup *backup)
 {
     struct actor *actor = backup->actor;
@@ -98,8 +128,14 @@ static vershm_status catch_stragglers(struct backup *backup)
                           status & ~(uint64_t)STATUS_COMMITTING);
     }
     vershm_status status = VERSHM_OK;
-    for (uint32_t id = 0; id < limit && status == VERSHM_OK; id++)
-        status = keep_if_current(backup, load_seq(&client_at(actor, id)->guards[GUARD_WORD]));
+    for (uint32_t id = 0; id < limit && status == VERSHM_OK; id++) {
+        /* In this order, or a write that lands in between would leave us neither value. */
+        shared_u64 *guards = client_at(actor, id)->guards;
+        if ((status = keep_if_current(backup, load_seq(&guards[GUARD_WORD]))) == VERSHM_OK)
+            status = leave_out_if_late(backup, load_seq(&guards[GUARD_FRESH]));
+    }
+    if (backup->late_count)
+        qsort(backup->late.bytes, backup->late_count, sizeof(uint64_t), compare_offsets);
     guard_clear(actor);
     return status;
 }
@@ -138,7 +174,7 @@ static vershm_status copy_block(struct backup *backup, uint64_t offset, uint32_t
 {
     struct actor *actor = backup->actor;
     shared_u64 *state = block_state(actor, offset);
-    if (!holds_record(load_seq(state)))
+    if (!holds_record(load_seq(state)) || is_late(backup, offset))
         return VERSHM_OK;
     /* Under our guard the tag cannot wrap, so the same tag is the same record. */
     guard_set(actor, GUARD_WORD, offset);
@@ -301,6 +337,7 @@ vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_
         status = draft_publish(&draft, true);
     archive_free(backup.archive);
     free(backup.value.bytes);
+    free(backup.late.bytes);
     draft_end(&draft);
     return status;
 }
