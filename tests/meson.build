@@ -13,3 +13,4 @@ endif
 subdir('release')
 subdir('api')
 subdir('steps')
+subdir('stress')

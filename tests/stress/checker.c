@@ -1,0 +1,346 @@
+/* Versions give the order of each record's states, so nothing has to be searched for.
+ *
+ * A record is linearizable if each state can be given an instant at which it began: in order,
+ * within the call that wrote it, before the end of each read of it, and after the start of each
+ * read of the state before. The commits are strictly serializable if no cycle forms from real time
+ * and from who wrote, read and replaced each state.
+ *
+ * Two things are known only in part. A read that finds nothing may have met any of the absences
+ * that fit its call, and is held to what is true of them all. A killed operation counts as
+ * committed once somebody has read one of its values; otherwise it may explain one version that
+ * nobody else made, or one absence. So a sound history is never rejected. */
+#include "checker.h"
+#include "precedence.h"
+
+#include <stdlib.h>
+
+/* An access, in the order of its record's states. */
+struct event {
+    const struct access *access;
+    op_id op;
+};
+
+struct state {
+    uint64_t version; /* For an absence, the version that was deleted. */
+    bool absent;
+    bool maybe_deleted; /* By an operation in doubt. */
+    op_id writer;       /* NO_OP for the first absence, and for the work of one in doubt. */
+    op_id tag;
+    uint32_t earliest; /* It began after `earliest` and before `latest`. */
+    uint32_t latest;
+};
+
+struct checker {
+    struct history *history;
+    struct precedence *graph;
+    struct verdict verdict;
+    /* Of the record in hand. One more state, which never begins, follows the last. */
+    struct state *states;
+    size_t state_count;
+};
+
+static void reject(struct checker *checker, enum anomaly anomaly, op_id op)
+{
+    if (checker->verdict.anomaly == ANOMALY_NONE)
+        checker->verdict = (struct verdict){anomaly, op};
+}
+
+static struct access *find_access(struct op *op, enum access_kind kind, uint32_t key)
+{
+    for (struct access *at = op->accesses; at < op->accesses + op->access_count; at++)
+        if (at->kind == kind && at->key == key)
+            return at;
+    return NULL;
+}
+
+/* Operations in doubt */
+
+static void credit_writer(struct checker *checker, op_id reader, const struct access *read)
+{
+    struct history *history = checker->history;
+    struct op *writer = read->tag < history->length ? &history->ops[read->tag] : NULL;
+    struct access *write = writer ? find_access(writer, ACCESS_WRITE, read->key) : NULL;
+    if (!write || writer->outcome == OUTCOME_NO_EFFECT) {
+        reject(checker, ANOMALY_DIRTY_READ, reader);
+        return;
+    }
+    writer->outcome = OUTCOME_COMMITTED;
+    /* The lowest, as a forced increment carries a value on to higher versions. */
+    if (op_end_time(writer) == NEVER && read->version < write->version)
+        write->version = read->version;
+}
+
+static void resolve_doubts(struct checker *checker)
+{
+    for (op_id id = 0; id < checker->history->length; id++) {
+        const struct op *op = &checker->history->ops[id];
+        for (const struct access *at = op->accesses; at < op->accesses + op->access_count; at++)
+            if (at->kind == ACCESS_READ && at->tag != NO_OP)
+                credit_writer(checker, id, at);
+    }
+}
+
+/* Events */
+
+static bool is_read(const struct access *access)
+{
+    return access->kind == ACCESS_READ || access->kind == ACCESS_EXPECT;
+}
+
+static bool counts(const struct op *op, const struct access *access)
+{
+    return access->kind == ACCESS_READ || op->outcome == OUTCOME_COMMITTED ||
+           (op->outcome == OUTCOME_IN_DOUBT && !is_read(access));
+}
+
+static int compare_events(const void *left, const void *right)
+{
+    static const int ranks[] = {
+        [ACCESS_WRITE] = 0, [ACCESS_READ] = 1, [ACCESS_EXPECT] = 1, [ACCESS_DELETE] = 2};
+    const struct access *a = ((const struct event *)left)->access;
+    const struct access *b = ((const struct event *)right)->access;
+    if (a->key != b->key)
+        return a->key < b->key ? -1 : 1;
+    if (a->version != b->version)
+        return a->version < b->version ? -1 : 1;
+    return ranks[a->kind] - ranks[b->kind];
+}
+
+static size_t list_events(const struct history *history, struct event *events)
+{
+    size_t count = 0;
+    for (op_id id = 0; id < history->length; id++) {
+        const struct op *op = &history->ops[id];
+        for (const struct access *at = op->accesses; at < op->accesses + op->access_count; at++)
+            if (counts(op, at))
+                events[count++] = (struct event){at, id};
+    }
+    qsort(events, count, sizeof *events, compare_events);
+    return count;
+}
+
+/* One record's states */
+
+static bool may_be_absent(const struct state *state)
+{
+    return state->absent || state->maybe_deleted;
+}
+
+static void add_state(struct checker *checker, uint64_t version, bool absent, op_id writer,
+                      op_id tag)
+{
+    struct state state = {version, absent, false, writer, tag, 0, NEVER};
+    if (writer != NO_OP) {
+        state.earliest = writer;
+        state.latest = op_end_time(&checker->history->ops[writer]);
+    }
+    checker->states[checker->state_count++] = state;
+}
+
+static void add_commit(struct checker *checker, struct event event)
+{
+    const struct access *write = event.access;
+    const struct state *last = &checker->states[checker->state_count - 1];
+    struct op *op = &checker->history->ops[event.op];
+    bool deletes = write->kind == ACCESS_DELETE;
+    if (last->version == write->version && last->absent == deletes)
+        reject(checker, ANOMALY_VERSION_REUSED, event.op);
+
+    const struct access *read = find_access(op, ACCESS_READ, write->key);
+    if (!read)
+        read = find_access(op, ACCESS_EXPECT, write->key);
+    if (read && !deletes) {
+        bool follows = read->version == VERSHM_ABSENT
+                           ? may_be_absent(last)
+                           : !last->absent && write->version == read->version + 1;
+        if (!follows)
+            reject(checker, ANOMALY_LOST_UPDATE, event.op);
+    }
+    add_state(checker, write->version, deletes, event.op, write->tag);
+}
+
+static void list_states(struct checker *checker, const struct event *events, size_t count)
+{
+    int64_t spare_writes = 0; /* Those that may have happened, less the versions they explain. */
+    op_id unexplained = NO_OP;
+    checker->state_count = 0;
+    add_state(checker, VERSHM_ABSENT, true, NO_OP, NO_OP);
+    for (const struct event *event = events; event < events + count; event++) {
+        const struct access *access = event->access;
+        struct state *last = &checker->states[checker->state_count - 1];
+        bool certain = checker->history->ops[event->op].outcome == OUTCOME_COMMITTED &&
+                       access->version != UNKNOWN_VERSION;
+        if (is_read(access)) {
+            if (access->version != last->version) {
+                add_state(checker, access->version, false, NO_OP, access->tag);
+                spare_writes--;
+                unexplained = event->op;
+            }
+        } else if (certain) {
+            add_commit(checker, *event);
+        } else if (access->kind == ACCESS_DELETE) {
+            last->maybe_deleted |= last->version == access->version;
+        } else {
+            spare_writes++;
+        }
+    }
+    if (spare_writes < 0)
+        reject(checker, ANOMALY_DIRTY_READ, unexplained);
+    checker->states[checker->state_count] = (struct state){.writer = NO_OP, .latest = NEVER};
+}
+
+/* One record's reads */
+
+/* States begin in order, so each one's bounds hold for its neighbours too. */
+static void spread_bounds(struct checker *checker, op_id any_op)
+{
+    struct state *states = checker->states;
+    for (size_t i = 1; i < checker->state_count; i++)
+        if (states[i].earliest < states[i - 1].earliest)
+            states[i].earliest = states[i - 1].earliest;
+    for (size_t i = checker->state_count - 1; i > 0; i--) {
+        if (states[i].latest > states[i + 1].latest)
+            states[i].latest = states[i + 1].latest;
+        if (states[i].earliest >= states[i].latest)
+            reject(checker, ANOMALY_NOT_LINEARIZABLE,
+                   states[i].writer == NO_OP ? any_op : states[i].writer);
+    }
+}
+
+/* The reader saw one of the states from first to last. */
+static void place_read(struct checker *checker, op_id reader, struct state *first,
+                       struct state *last)
+{
+    const struct op *op = &checker->history->ops[reader];
+    struct state *next = last + 1;
+    const struct state *end = checker->states + checker->state_count;
+    if (op->outcome == OUTCOME_FINAL && next != end)
+        reject(checker, ANOMALY_WRITE_MISSING, reader);
+    if (first->latest > op_end_time(op))
+        first->latest = op_end_time(op);
+    if (next->earliest < reader)
+        next->earliest = reader;
+
+    if (op->outcome != OUTCOME_COMMITTED)
+        return;
+    while (first > checker->states && first->writer == NO_OP)
+        first--;
+    while (next < end && next->writer == NO_OP)
+        next++;
+    precedence_add(checker->graph, first->writer, reader);
+    precedence_add(checker->graph, reader, next->writer);
+}
+
+static void place_hits(struct checker *checker, const struct event *events, size_t count)
+{
+    struct state *state = checker->states;
+    for (const struct event *event = events; event < events + count; event++) {
+        const struct access *read = event->access;
+        if (!is_read(read) || read->version == VERSHM_ABSENT)
+            continue;
+        while (state->version != read->version)
+            state++;
+        if (read->tag != NO_OP && state->tag != NO_OP && read->tag != state->tag)
+            reject(checker, ANOMALY_DIRTY_READ, event->op);
+        place_read(checker, event->op, state, state);
+    }
+}
+
+/* The first state that may have lasted past this instant. */
+static struct state *first_state_at(const struct checker *checker, uint32_t instant)
+{
+    size_t low = 0;
+    for (size_t high = checker->state_count - 1; low < high;) {
+        size_t middle = low + (high - low) / 2;
+        if (checker->states[middle + 1].latest > instant)
+            high = middle;
+        else
+            low = middle + 1;
+    }
+    return &checker->states[low];
+}
+
+static void place_miss(struct checker *checker, op_id reader)
+{
+    const struct op *op = &checker->history->ops[reader];
+    const struct state *end = checker->states + checker->state_count;
+    struct state *first = NULL;
+    struct state *last = NULL;
+    for (struct state *state = first_state_at(checker, reader);
+         state < end && state->earliest < op_end_time(op); state++) {
+        if (may_be_absent(state)) {
+            first = first ? first : state;
+            last = state;
+        }
+    }
+    if (first)
+        place_read(checker, reader, first, last);
+    else
+        reject(checker,
+               op->outcome == OUTCOME_FINAL ? ANOMALY_WRITE_MISSING : ANOMALY_NOT_LINEARIZABLE,
+               reader);
+}
+
+static void check_record(struct checker *checker, const struct event *events, size_t count)
+{
+    list_states(checker, events, count);
+    op_id previous = NO_OP;
+    for (size_t i = 0; i < checker->state_count; i++) {
+        op_id writer = checker->states[i].writer;
+        precedence_add(checker->graph, previous, writer);
+        previous = writer == NO_OP ? previous : writer;
+    }
+
+    place_hits(checker, events, count);
+    spread_bounds(checker, events->op);
+    for (size_t i = 0; i < count && events[i].access->version == VERSHM_ABSENT; i++)
+        place_miss(checker, events[i].op);
+    spread_bounds(checker, events->op);
+}
+
+/* The whole */
+
+struct verdict history_check(struct history *history)
+{
+    size_t most_events = (size_t)history->length * MAX_ACCESSES;
+    struct checker checker = {.history = history, .graph = precedence_new(history)};
+    struct event *events = calloc(most_events + 1, sizeof *events);
+    checker.states = calloc(most_events + 2, sizeof *checker.states);
+    must(events && checker.states);
+
+    resolve_doubts(&checker);
+    size_t count = list_events(history, events);
+    for (size_t first = 0, end = 0; first < count; first = end) {
+        while (end < count && events[end].access->key == events[first].access->key)
+            end++;
+        check_record(&checker, events + first, end - first);
+    }
+    op_id on_cycle = precedence_find_cycle(checker.graph);
+    if (on_cycle != NO_OP)
+        reject(&checker, ANOMALY_CYCLE, on_cycle);
+
+    precedence_free(checker.graph);
+    free(checker.states);
+    free(events);
+    return checker.verdict;
+}
+
+void history_must_be_sound(struct history *history)
+{
+    enum { NEIGHBOURS = 12 };
+    static const char *const names[] = {
+        [ANOMALY_DIRTY_READ] = "a read of what no commit made",
+        [ANOMALY_VERSION_REUSED] = "a version made or deleted twice",
+        [ANOMALY_LOST_UPDATE] = "a lost update",
+        [ANOMALY_WRITE_MISSING] = "a committed write missing at the end",
+        [ANOMALY_NOT_LINEARIZABLE] = "a record that is not linearizable",
+        [ANOMALY_CYCLE] = "a cycle among commits",
+    };
+    struct verdict verdict = history_check(history);
+    if (verdict.anomaly == ANOMALY_NONE)
+        return;
+    for (op_id id = verdict.op > NEIGHBOURS ? verdict.op - NEIGHBOURS : 0;
+         id <= verdict.op + NEIGHBOURS && id < history->length; id++)
+        op_print(history, id);
+    fail("the history has %s, at op %u", names[verdict.anomaly], verdict.op);
+}

@@ -1,0 +1,21 @@
+stress = executable('stress',
+  'chaos.c', 'checker.c', 'history.c', 'mixer.c', 'precedence.c',
+  'checker_test.c', 'halt_test.c', 'history_test.c', 'storm_test.c',
+  dependencies: [test_support_dep, vershm_dep],
+)
+
+test('checker', stress, args: ['--filter', 'checker/*'], suite: 'stress', timeout: 300)
+foreach name : ['history', 'halt', 'storm']
+  args = ['--jobs', '1', '--filter', name + '/*']
+  test(name, stress, args: args, suite: 'stress', timeout: 300)
+  test(name + '-long', stress, args: args, env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600)
+endforeach
+
+threads = executable('threads', 'threads.c',
+  link_with: test_support,
+  dependencies: [
+    test_support_dep.partial_dependency(compile_args: true, link_args: true, includes: true),
+    vershm_dep,
+  ],
+)
+test('threads', threads, suite: 'threads', timeout: 300)

@@ -1,0 +1,32 @@
+/* Makes every kind of call, at random, on a few hot records and many cold ones, and logs each. */
+#ifndef TESTS_MIXER_H
+#define TESTS_MIXER_H
+
+#include "history.h"
+
+enum mix {
+    MIX_LOCK_FREE, /* Nobody asks for a lock, so a call that would have to wait is a failure. */
+    MIX_WITH_LOCKS,
+};
+
+struct mixer {
+    vershm *db;
+    struct history *history;
+    enum mix mix;
+    uint32_t op_limit;
+    rng random; /* Each process seeds its copy anew. */
+};
+
+/* A new store and an empty history, with room for about op_limit operations. */
+struct mixer mixer_open(enum mix mix, uint32_t op_limit);
+bool mixer_is_full(const struct mixer *mixer);
+void mixer_step(struct mixer *mixer);
+
+/* Writes each hot record, and then all in one commit. It must not meet a lock. */
+void mixer_write_hot_records(struct mixer *mixer);
+
+/* Once the other processes have gone: reads the final state, checks the history and the store, and
+ * removes both. Returns how many operations were killed in the call that would commit them. */
+uint32_t mixer_finish(struct mixer *mixer);
+
+#endif
