@@ -1,0 +1,29 @@
+field_support = static_library('field_support',
+  'actors.c', 'files.c', 'isolation.c',
+  dependencies: test_support_dep.partial_dependency(compile_args: true, includes: true),
+)
+
+field = executable('field',
+  'container_test.c', 'death_test.c', 'file_test.c', 'honesty_test.c', 'identity_test.c',
+  'space_test.c', 'waiting_test.c',
+  include_directories: private_include,
+  link_with: field_support,
+  dependencies: [test_support_dep, vershm_dep],
+)
+
+# A program of its own, because it replaces malloc().
+faults = executable('faults',
+  'fault_test.c', 'injector.c',
+  link_with: field_support,
+  dependencies: [test_support_dep, vershm_dep],
+)
+
+# Through TAP, meson shows the tests that this machine made us skip.
+foreach name : ['containers', 'death', 'file', 'honesty', 'identity', 'space', 'waiting', 'faults']
+  test(name, name == 'faults' ? faults : field,
+    args: ['--tap=-', '--filter', name + '/*'],
+    protocol: 'tap',
+    suite: 'field',
+    timeout: 300,
+  )
+endforeach
