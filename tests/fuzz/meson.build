@@ -1,0 +1,33 @@
+trial_sources = files('specimen.c', 'trial.c')
+
+damage = executable('damage', 'damage_test.c', trial_sources,
+  dependencies: [test_support_dep, vershm_dep],
+)
+test('damage', damage, suite: 'field', timeout: 300)
+
+if not can_fuzz
+  subdir_done()
+endif
+
+# The library never compares a script's own bytes, so tracing comparisons would only cost time.
+fuzzed = static_library('fuzzed', vershm_sources, trial_sources,
+  c_args: vershm_args + ['-fsanitize=fuzzer-no-link', '-fno-sanitize-coverage=trace-cmp'],
+  include_directories: public_include,
+  dependencies: vershm_deps + xxhash_dep,
+)
+
+foreach name : ['store', 'backup']
+  fuzzer = executable('fuzz-' + name, 'fuzzer.c',
+    c_args: ['-DFUZZ_SPECIMEN=' + name + '_specimen', '-DFUZZ_TRIAL=try_' + name],
+    include_directories: public_include,
+    link_with: fuzzed,
+    link_args: '-fsanitize=fuzzer',
+  )
+  args = ['-max_len=128', '-len_control=0', '-timeout=30']
+  test('fuzz-' + name, fuzzer,
+    args: args + ['-seed=1', '-max_total_time=6'], suite: 'fuzz', timeout: 120,
+  )
+  test('fuzz-' + name + '-long', fuzzer,
+    args: args + '-max_total_time=300', suite: 'fuzz_soak', timeout: 600,
+  )
+endforeach
