@@ -216,10 +216,10 @@ const struct command serve_command = {
     .name = "serve",
     .usage = "STORE [--port N | --socket PATH] [OPTION...]",
     .summary = "Serve the records over HTTP, with versions as ETags",
-    .details = "Answers GET, HEAD, PUT, PATCH (JSON Merge Patch) and DELETE at /records/KEY, with\n"
-               "If-Match and If-None-Match. /records?prefix=P&limit=N lists keys, and /metrics is\n"
-               "for Prometheus. Prints its address once it listens. SIGTERM or SIGINT finishes\n"
-               "the requests under way and stops it.\n"
+    .details = "Answers GET, HEAD, PUT, PATCH (JSON Merge Patch) and DELETE at /records/KEY,\n"
+               "with If-Match and If-None-Match. /records?prefix=P&limit=N lists keys, and\n"
+               "/metrics is for Prometheus. Prints its address once it listens. SIGTERM or\n"
+               "SIGINT finishes the requests under way and stops it.\n"
                "\n"
                "Every user of this host can reach a port: keep them out with --socket or\n"
                "--token-file.\n",
