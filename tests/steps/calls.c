@@ -10,6 +10,11 @@ void do_open(int32_t lock_timeout_ms)
     db = store_open_waiting(lock_timeout_ms);
 }
 
+void do_open_read_only(void)
+{
+    db = store_open_read_only();
+}
+
 void do_close(void)
 {
     vershm_close(db);
@@ -224,6 +229,30 @@ void do_reclaim(void)
 {
     struct event *event = history_begin("reclaim", EVENT_VOID);
     must_ok(vershm_reclaim(db));
+    history_end(event, VERSHM_OK);
+}
+
+void do_check(void)
+{
+    struct event *event = history_begin("check", EVENT_VOID);
+    must_be_clean(db);
+    history_end(event, VERSHM_OK);
+}
+
+static vershm_status vet_lock(const vershm_lock_info *lock, void *context)
+{
+    (void)context;
+    if (lock->key.size)
+        must(excuses->locked & bit_of(key_number(lock->key)));
+    return VERSHM_OK;
+}
+
+void do_inspect(void)
+{
+    struct event *event = history_begin("inspect", EVENT_VOID);
+    vershm_stats stats = store_stats(db);
+    must_eq(stats.used_bytes + stats.free_bytes, stats.file_bytes);
+    must_ok(vershm_list_locks(db, vet_lock, NULL));
     history_end(event, VERSHM_OK);
 }
 

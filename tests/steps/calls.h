@@ -22,6 +22,7 @@ extern struct excuses *excuses;
 
 /* Each process has one handle, on store_path(). */
 void do_open(int32_t lock_timeout_ms);
+void do_open_read_only(void);
 void do_close(void);
 vershm *own_handle(void);
 
@@ -38,11 +39,16 @@ void do_delete(uint32_t key, uint64_t expected);
 void do_add(void);
 void do_reclaim(void);
 
+/* Looks inside the store, which must be clean whatever others are doing. */
+void do_check(void);
+void do_inspect(void);
+
 /* Reads every key of a store at rest, as one event. The first of a history is where it starts. */
 void do_survey(void);
 
-/* Yields after each page if asked to. What the file holds becomes the event's accesses. */
-void do_backup(bool yielding);
+/* Yields before each common page up to that one. What the file holds becomes the event's accesses.
+ */
+void do_backup(uint64_t last_pause);
 
 /* A transaction. Once a call has met a conflict or a deadlock, the others do nothing and
  * txn_commit() aborts. A key is read, if at all, before it is written, and written once. */

@@ -8,10 +8,10 @@
 
 enum { ARCHIVE_HEADER_BYTES = 16 };
 
-static vershm_status yield_after_page(uint64_t done, uint64_t total, void *context)
+static vershm_status yield_after_page(uint64_t done, uint64_t total, void *last_pause)
 {
-    (void)total, (void)context;
-    if (done >= FIRST_COMMON_PAGE)
+    (void)total;
+    if (done >= FIRST_COMMON_PAGE && done <= *(uint64_t *)last_pause)
         puppet_halt(HALT_YIELD);
     return VERSHM_OK;
 }
@@ -55,12 +55,13 @@ static void read_backup(const char *path, struct event *event)
     history_set(event, accesses, KEYS);
 }
 
-void do_backup(bool yielding)
+void do_backup(uint64_t last_pause)
 {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s/backup.%u", test_dir(), puppet_self()->index);
     vershm_observer observer = VERSHM_OBSERVER_INIT;
-    observer.progress = yielding ? yield_after_page : NULL;
+    observer.progress = yield_after_page;
+    observer.context = &last_pause;
     struct event *event = history_begin("backup", EVENT_BACKUP);
     vershm_status status = vershm_backup_observed(own_handle(), path, &observer);
     if (status == VERSHM_OK)

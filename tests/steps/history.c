@@ -9,6 +9,7 @@ void history_reset(void)
     if (!history)
         history = shared_alloc(sizeof *history);
     history->clock = history->event_count = history->access_count = 0;
+    history->stalled_at_cut = false;
 }
 
 struct event *history_begin(const char *name, enum event_kind kind)

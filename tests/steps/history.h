@@ -55,6 +55,7 @@ struct event {
 };
 
 struct history {
+    bool stalled_at_cut; /* A backup was, before it had looked for writes under way. */
     uint32_t clock;
     uint32_t event_count;
     uint32_t access_count;
@@ -83,7 +84,10 @@ bool history_has(vershm_status status);
 void history_print(void);
 
 /* Fails unless each record is linearizable, and transactions, writes and backups are strictly
- * serializable (order.c). A pending call may have taken effect or not, but only as a whole. */
+ * serializable (order.c). A pending call may have taken effect or not, but only as a whole.
+ *
+ * A backup that stalled at its cut may hold a single write that was under way then, and lack a
+ * later one that had read the value before it. It is then ordered among the writes alone. */
 void history_must_be_serial(void);
 
 #endif

@@ -17,8 +17,11 @@ struct prefix {
     struct record records[KEYS];
 };
 
+enum scope { EVERYTHING, NO_BACKUPS, NO_MERE_READS };
+
 struct search {
     uint32_t key; /* The only one that counts, or ALL_KEYS. */
+    enum scope scope;
     const struct event *lanes[LANES][MAX_EVENTS];
     uint32_t lengths[LANES];
     struct prefix open[MAX_OPEN];
@@ -70,8 +73,12 @@ static bool apply(struct record *record, const struct access *access)
            (!access->version || has_version(record, access->version));
 }
 
-static bool counts(const struct search *search, const struct access *access)
+static bool counts(const struct search *search, const struct event *event,
+                   const struct access *access)
 {
+    if (search->scope == NO_MERE_READS && event->kind != EVENT_BACKUP &&
+        access->effect == EFFECT_NONE)
+        return false;
     return search->key == ALL_KEYS || access->key == search->key;
 }
 
@@ -92,7 +99,7 @@ static void extend(struct search *search, const struct prefix *prefix, uint32_t 
     longer->placed[lane]++;
     for (uint32_t i = 0; i < event->count; i++) {
         const struct access *access = &event->accesses[i];
-        if (counts(search, access) && !apply(&longer->records[access->key], access))
+        if (counts(search, event, access) && !apply(&longer->records[access->key], access))
             return;
     }
     uint64_t digest = XXH3_64bits(longer, sizeof *longer) ^ search->number << 32;
@@ -125,20 +132,22 @@ static bool has_order(struct search *search)
 
 static bool takes_part(const struct search *search, const struct event *event)
 {
-    if (event->kind == EVENT_VOID || (event->kind == EVENT_READS && search->key == ALL_KEYS))
+    if (event->kind == EVENT_VOID || (event->kind == EVENT_READS && search->key == ALL_KEYS) ||
+        (event->kind == EVENT_BACKUP && search->scope == NO_BACKUPS))
         return false;
     for (uint32_t i = 0; i < event->count; i++)
-        if (counts(search, &event->accesses[i]))
+        if (counts(search, event, &event->accesses[i]))
             return true;
     return false;
 }
 
-static bool is_serial(uint32_t key)
+static bool is_serial(uint32_t key, enum scope scope)
 {
     static struct search *search;
     if (!search)
         search = shared_alloc(sizeof *search); /* A fork would copy private memory's tables. */
     search->key = key;
+    search->scope = scope;
     memset(search->lengths, 0, sizeof search->lengths);
     for (uint32_t i = 0; i < history->event_count; i++) {
         const struct event *event = &history->events[i];
@@ -157,6 +166,9 @@ void history_must_be_serial(void)
             was_read[event->accesses[j].key] = true;
     }
     for (uint32_t key = 0; key < KEYS; key++)
-        must_say(!was_read[key] || is_serial(key), "key %u is not linearizable", key);
-    must_say(is_serial(ALL_KEYS), "the history is not strictly serializable");
+        must_say(!was_read[key] || is_serial(key, EVERYTHING), "key %u is not linearizable", key);
+    bool serial = history->stalled_at_cut
+                      ? is_serial(ALL_KEYS, NO_BACKUPS) && is_serial(ALL_KEYS, NO_MERE_READS)
+                      : is_serial(ALL_KEYS, EVERYTHING);
+    must_say(serial, "the history is not strictly serializable");
 }

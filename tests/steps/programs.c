@@ -42,6 +42,11 @@ void transfer_under_locks(uint32_t from, uint32_t to)
     finish_transfer(from, to);
 }
 
+void get_alice(void)
+{
+    do_get(ALICE);
+}
+
 void update(void)
 {
     do_put(ALICE, value_size, 1);
@@ -59,7 +64,16 @@ void transfer_to_bob(void)
 
 void back_up(void)
 {
-    do_backup(false);
+    do_backup(0);
+}
+
+void commit_reads(void)
+{
+    txn_begin();
+    txn_get(ALICE);
+    txn_get(BOB);
+    txn_get(MISSING);
+    txn_commit();
 }
 
 void yield_then_update(void)

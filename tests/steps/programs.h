@@ -25,12 +25,14 @@ void delete_range(uint32_t first, uint32_t count);
 void transfer(uint32_t from, uint32_t to);
 void transfer_under_locks(uint32_t from, uint32_t to);
 
-/* All three begin with ALICE. The update expects her as she was prepared. */
+/* All four begin with ALICE. The update expects her as she was prepared. */
+void get_alice(void);
 void update(void);
 void put_large(void);
 void transfer_to_bob(void);
 
 void back_up(void);
+void commit_reads(void);
 
 /* For a partner. */
 void yield_then_update(void);

@@ -69,6 +69,20 @@ void puppets_reset(void)
         must_eq(puppets[puppet_count - 1].halt, HALT_GONE);
 }
 
+static void end_process(struct puppet *puppet)
+{
+    child_kill(puppet->pid);
+    close(puppet->socket);
+    puppet->pid = 0;
+}
+
+void puppets_dismiss(void)
+{
+    for (unsigned i = 0; i < MAX_PUPPETS; i++)
+        if (puppets[i].pid)
+            end_process(&puppets[i]);
+}
+
 static void fork_for(struct puppet *puppet)
 {
     int sockets[2];
@@ -112,9 +126,7 @@ void puppet_kill(struct puppet *puppet)
 {
     if (puppet->halt == HALT_GONE)
         return;
-    child_kill(puppet->pid);
-    close(puppet->socket);
-    puppet->pid = 0;
+    end_process(puppet);
     puppet->halt = HALT_GONE;
 }
 

@@ -53,6 +53,9 @@ struct puppet {
 /* Forgets all puppets, which must be gone. */
 void puppets_reset(void);
 
+/* Ends their processes. */
+void puppets_dismiss(void);
+
 /* It does nothing until it is run. */
 struct puppet *puppet_start(program *run);
 

@@ -22,6 +22,7 @@ enum call {
     CALL_RECLAIM,
     CALL_REOPEN,
     CALL_BACKUP,
+    CALL_INSPECT,
     CALL_TRANSACTION,
     CALL_KINDS,
 };
@@ -37,6 +38,7 @@ struct theme {
 static struct plan {
     uint64_t number;
     uint32_t clients;
+    bool has_reader; /* One of them has a read-only handle. */
     uint32_t hot_keys;
     uint32_t calls;
     uint32_t length;
@@ -163,6 +165,9 @@ static void make_call(enum call call, uint32_t key)
     case CALL_BACKUP:
         back_up();
         break;
+    case CALL_INSPECT:
+        (below(2) ? do_check : do_inspect)();
+        break;
     default:
         run_transaction();
     }
@@ -172,6 +177,16 @@ static void make_call(enum call call, uint32_t key)
 static rng stream(uint32_t which)
 {
     return rng_new(plan->number * (MAX_CLIENTS + 2) + which);
+}
+
+static void play_reader(void)
+{
+    program *const reads[] = {get_alice, get_alice, commit_reads, commit_reads, do_scan, do_check};
+    own = stream(1 + puppet_self()->index);
+    do_open_read_only();
+    for (uint32_t i = 0; i < plan->length; i++)
+        reads[below(COUNT_OF(reads))]();
+    do_close();
 }
 
 static void play_client(void)
@@ -200,6 +215,7 @@ static void make_plan(const struct theme *theme, uint64_t number)
     *plan = (struct plan){.number = number, .locks = theme->locks};
     own = stream(0);
     plan->clients = 2 + below(2);
+    plan->has_reader = below(8) == 0;
     plan->hot_keys = 1 + below(MAX_HOT_KEYS);
     plan->calls = below(1 << CALL_KINDS);
     plan->calls = theme->calls | (plan->calls & below(1 << CALL_KINDS));
@@ -212,7 +228,7 @@ static void make_plan(const struct theme *theme, uint64_t number)
 }
 
 /* At random, each switch draws the next client anew. By priority, as in PCT, who is switched away
- * from goes last, and now and then a long stall lets the others run to their ends. */
+ * from goes last, and is now and then stalled while the others have many turns. */
 static uint32_t choose_next(uint32_t current, uint32_t *stalled)
 {
     if (!plan->by_priority)
@@ -241,7 +257,9 @@ static uint64_t interleave(struct puppet *clients[], uint32_t *sights)
             puppet_kill(client);
         if (client->halt == HALT_GONE)
             alive &= ~(1U << current);
-        *sights |= sights_since(stage_control(), &glance);
+        uint32_t seen = sights_since(stage_control(), &glance);
+        history->stalled_at_cut |= (seen & SAW_CUT) != 0;
+        *sights |= seen;
         digest = XXH3_64bits_withSeed(&client->steps, sizeof client->steps, digest);
     }
     return digest;
@@ -256,7 +274,7 @@ static uint64_t run_schedule(const struct theme *theme, uint64_t number, uint32_
     *dice = (struct dice){.switches = stream(1)};
     struct puppet *clients[MAX_CLIENTS] = {0};
     for (uint32_t i = 0; i < plan->clients; i++) {
-        clients[i] = puppet_start(play_client);
+        clients[i] = puppet_start(i == 0 && plan->has_reader ? play_reader : play_client);
         clients[i]->cue = is_time_to_switch;
     }
     uint64_t digest = interleave(clients, sights);
@@ -291,7 +309,7 @@ static void explore(const struct theme *theme, uint32_t expected)
     cr_log_info("%s: %" PRIu64 " schedules", criterion_current_test->name, number);
 }
 
-TestSuite(schedules, .fini = stage_report);
+TestSuite(schedules, .fini = stage_leave);
 
 Test(schedules, single_records_are_linearizable)
 {

@@ -26,7 +26,8 @@ static uint32_t sight_if(bool seen, enum sight sight)
 uint32_t sights_now(const struct control *control)
 {
     uint32_t sights = sight_if(control->pinning.bits[0], SAW_PIN) |
-                      sight_if(control->backup & BACKUP_NEXT_PAGE, SAW_BACKUP);
+                      sight_if(control->backup & BACKUP_NEXT_PAGE, SAW_BACKUP) |
+                      sight_if((control->backup & BACKUP_NEXT_PAGE) == CONTROL_PAGES, SAW_CUT);
     for (uint32_t page = CONTROL_PAGES; page < control->pages; page++)
         sights |= sight_if(control->first_region.states[page] & PAGE_BUSY,
                            page < FIRST_COMMON_PAGE ? SAW_RESERVE : SAW_CARVING);

@@ -26,6 +26,7 @@ enum sight {
     SAW_COMMITTING = 1 << 15,
     SAW_COMMITTED = 1 << 16,
     SAW_BACKUP = 1 << 17,
+    SAW_CUT = 1 << 18, /* A backup that is not past its first page. */
 };
 
 struct glance {

@@ -10,7 +10,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-enum { MAX_FILE_BYTES = 16 << 20, LOCKABLE_KEYS = 12, LONG_TIME_LIMIT_S = 3600 };
+enum { LOCKABLE_KEYS = 12, LONG_TIME_LIMIT_S = 3600 };
 
 enum { RUNS_PER_FULL_RUN = 128 };
 
@@ -46,17 +46,19 @@ const struct control *stage_control(void)
     return (const void *)stage.file;
 }
 
-static size_t store_bytes(const void *store)
+/* The rest of the file is zeroes. The page at the frontier may just be being carved. */
+static size_t used_bytes(const void *store)
 {
-    return ((const struct control *)store)->pages * PAGE_BYTES;
+    const struct control *control = store;
+    return min_u64(control->pages, max_u64(control->frontier, FIRST_COMMON_PAGE) + 1) * PAGE_BYTES;
 }
 
 static void copy_store(unsigned char *to, const unsigned char *from)
 {
     must_le(stage_control()->client_limit, REACHED_SLOTS);
-    must_le(store_bytes(from), MAX_FILE_BYTES);
+    must_le(used_bytes(from), WORLD_STORE_BYTES);
     memcpy(to, from, HEAD_BYTES);
-    memcpy(to + TAIL_OFFSET, from + TAIL_OFFSET, store_bytes(from) - TAIL_OFFSET);
+    memcpy(to + TAIL_OFFSET, from + TAIL_OFFSET, used_bytes(from) - TAIL_OFFSET);
 }
 
 void stage_prepare(program *prepare, bool capped)
@@ -69,7 +71,7 @@ void stage_prepare(program *prepare, bool capped)
     excuses->full = capped;
     vershm_close(store_open_capped(capped ? VERSHM_MIN_STORE_SIZE : 0));
     stage.fd = open(store_path(), O_RDWR);
-    stage.file = mmap(NULL, MAX_FILE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, stage.fd, 0);
+    stage.file = mmap(NULL, WORLD_STORE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, stage.fd, 0);
     must(stage.file != MAP_FAILED);
 
     do_open(VERSHM_NOWAIT);
@@ -78,18 +80,18 @@ void stage_prepare(program *prepare, bool capped)
     do_survey();
     memcpy(stage.contents, history->accesses, sizeof stage.contents);
     do_close();
-    stage.prepared = shared_alloc(MAX_FILE_BYTES);
-    stage.at_kill = shared_alloc(MAX_FILE_BYTES);
+    stage.prepared = shared_alloc(WORLD_STORE_BYTES);
+    stage.at_kill = shared_alloc(WORLD_STORE_BYTES);
     copy_store(stage.prepared, stage.file);
 }
 
-static void restore_store(const unsigned char *copy)
+static void restore_store(const void *copy)
 {
-    size_t size = store_bytes(copy);
+    const struct control *control = copy;
+    size_t size = used_bytes(copy);
+    memset(stage.file + size, 0, used_bytes(stage.file) - size);
     if (stage.in_full)
-        must_eq(ftruncate(stage.fd, (off_t)size), 0);
-    else
-        memset(stage.file + size, 0, store_bytes(stage.file) - size);
+        must_eq(ftruncate(stage.fd, (off_t)(control->pages * PAGE_BYTES)), 0);
     copy_store(stage.file, copy);
 }
 
@@ -100,7 +102,7 @@ void stage_begin(const char *format, ...)
     vsnprintf(stage.description, sizeof stage.description, format, arguments);
     va_end(arguments);
 
-    stage.in_full = stage_effort() == EFFORT_LONG || ++stage.runs % RUNS_PER_FULL_RUN == 0;
+    stage.in_full = ++stage.runs % RUNS_PER_FULL_RUN == 0 || stage_effort() == EFFORT_LONG;
     restore_store(stage.prepared);
     world_reset(stage.in_full ? NULL : stage.file);
     puppets_reset();
@@ -151,9 +153,8 @@ void stage_must_be_clean(void)
 
 static void must_have_no_locks(void)
 {
-    excuses->locked = 0;
     for (uint32_t key = 0; key < LOCKABLE_KEYS; key++)
-        do_delete(key, VERSHM_ANY);
+        must(vershm_delete(own_handle(), key_name(key), VERSHM_ANY, NULL) <= VERSHM_NOT_FOUND);
 }
 
 static void must_have_one_client(void)
@@ -182,10 +183,13 @@ void stage_end(void)
     stage.description[0] = '\0';
 }
 
-void stage_report(void)
+void stage_leave(void)
 {
-    if (!stage.description[0])
+    if (!stage.description[0]) {
+        if (stage.runs)
+            puppets_dismiss();
         return;
+    }
     history_print();
     fprintf(stderr, "The run that failed: %s\n", stage.description);
 }

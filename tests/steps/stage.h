@@ -36,6 +36,6 @@ void stage_must_be_clean(void);
 void stage_end(void);
 
 /* A test's .fini. */
-void stage_report(void);
+void stage_leave(void);
 
 #endif

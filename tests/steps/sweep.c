@@ -2,7 +2,7 @@
 
 enum { MAX_STEPS = 1 << 18 };
 
-enum fate { SPARED, KILLED, FROZEN, BACKED_UP };
+enum fate { SPARED, KILLED, KILLED_ALONE, FROZEN, BACKED_UP };
 
 struct trial {
     enum fate fate;
@@ -15,6 +15,7 @@ static struct rehearsal {
     uint64_t first; /* The steps to sweep. */
     uint64_t end;
     uint32_t sights;
+    uint32_t pages_used;
     uint32_t focus; /* The history's clock during the call that completed the scene's sights. */
     struct glance glance;
     struct traced {
@@ -26,15 +27,29 @@ static struct rehearsal {
 static const struct scene *scene;
 static uint32_t rival_sights;
 
+static bool is_fatal(enum fate fate)
+{
+    return fate == KILLED || fate == KILLED_ALONE;
+}
+
+static void attach_and_yield(void)
+{
+    do_open(LOCK_TIMEOUT_MS);
+    do_attach();
+    puppet_halt(HALT_YIELD);
+}
+
 static void play_victim(void)
 {
-    if (!scene->cold) {
-        do_open(LOCK_TIMEOUT_MS);
-        do_attach();
+    if (scene->cold) {
+        puppet_halt(HALT_YIELD);
+        if (scene->read_only)
+            do_open_read_only();
+        else
+            do_open(LOCK_TIMEOUT_MS);
+    } else {
+        attach_and_yield();
     }
-    puppet_halt(HALT_YIELD);
-    if (scene->cold)
-        do_open(LOCK_TIMEOUT_MS);
     scene->victim();
     if (scene->cold)
         do_close();
@@ -46,10 +61,21 @@ static void play_victim(void)
 /* Attached from the start, or it would clean up after the victim before it met what that left. */
 static void play_rival(void)
 {
-    do_open(LOCK_TIMEOUT_MS);
-    do_attach();
-    puppet_halt(HALT_YIELD);
+    attach_and_yield();
     (scene->rival ? scene->rival : churn)();
+    do_close();
+}
+
+static void play_idler(void)
+{
+    attach_and_yield();
+    do_close();
+}
+
+static void play_backup(void)
+{
+    attach_and_yield();
+    do_backup(stage_control()->frontier);
     do_close();
 }
 
@@ -57,15 +83,6 @@ static void play_partner(void)
 {
     do_open(LOCK_TIMEOUT_MS);
     scene->partner();
-    do_close();
-}
-
-static void play_backup(void)
-{
-    do_open(LOCK_TIMEOUT_MS);
-    do_attach();
-    puppet_halt(HALT_YIELD);
-    do_backup(true);
     do_close();
 }
 
@@ -86,16 +103,29 @@ struct cast {
     struct puppet *rival;
     struct puppet *victim;
     struct puppet *partner;
+    struct puppet *backup;
 };
+
+static struct puppet *start_and_attach(program *run)
+{
+    struct puppet *puppet = puppet_start(run);
+    must_eq(puppet_run(puppet, NO_LIMIT), HALT_YIELD);
+    return puppet;
+}
 
 static struct cast assemble(enum fate fate)
 {
-    struct cast cast = {puppet_start(fate == BACKED_UP ? play_backup : play_rival),
-                        puppet_start(play_victim), NULL};
+    struct cast cast = {0};
     excuses->locked = scene->locks;
     excuses->rival_backup = scene->sights & SAW_BACKUP;
-    must_eq(puppet_run(cast.rival, NO_LIMIT), HALT_YIELD);
-    must_eq(puppet_run(cast.victim, NO_LIMIT), HALT_YIELD);
+    /* Always one before the victim, whose steps depend on the number of clients. */
+    if (fate == BACKED_UP)
+        cast.backup = start_and_attach(play_backup);
+    else
+        cast.rival = start_and_attach(fate == KILLED_ALONE ? play_idler : play_rival);
+    cast.victim = start_and_attach(play_victim);
+    if (fate == BACKED_UP && scene->every_page)
+        cast.rival = start_and_attach(play_rival);
     cast.victim->cue = fate == SPARED ? trace_step : scene->victim_cue;
     if (scene->partner) {
         cast.partner = puppet_start(play_partner);
@@ -130,28 +160,32 @@ static bool give_turns(struct puppet *puppet, uint32_t turns)
 /* Returns whether the rival or the backup had more to do when the victim went on. */
 static bool meet_fate(const struct cast *cast, const struct trial *trial)
 {
-    if (trial->fate == KILLED) {
+    if (is_fatal(trial->fate)) {
         stage_kill(cast->victim);
         stage_must_be_clean();
         excuses->punctual = true;
         return false;
     }
     struct glance glance = glance_at(stage_control());
-    bool more = trial->turns && give_turns(cast->rival, trial->turns);
+    struct puppet *other = cast->backup ? cast->backup : cast->rival;
+    bool more = trial->turns && give_turns(other, trial->turns);
+    if (cast->backup && cast->rival)
+        give_turns(cast->rival, UINT32_MAX);
     if (!more)
         puppets_finish(cast->victim);
     rival_sights |= sights_since(stage_control(), &glance);
     stage_must_be_clean();
     if (more)
-        puppets_finish(cast->rival);
+        puppets_finish(other);
     return more;
 }
 
 static bool run_trial(const struct trial *trial)
 {
-    static const char *const fates[] = {"spared", "killed", "frozen", "frozen for a backup"};
+    static const char *const fates[] = {"spared", "killed", "killed alone", "frozen",
+                                        "frozen for a backup"};
     const struct step *step = &rehearsal->trace[trial->step].step;
-    stage_begin("puppet 2 %s before step %" PRIu64 " at %s:%d, for %u turns", fates[trial->fate],
+    stage_begin("the victim %s before step %" PRIu64 " at %s:%d, for %u turns", fates[trial->fate],
                 trial->step, step->file, step->line, trial->turns);
     struct cast cast = assemble(trial->fate);
     bring_victim_to(&cast, trial->step);
@@ -180,6 +214,7 @@ static void rehearse(void)
     rehearsal->end = NO_LIMIT;
     rehearsal->glance = glance_at(stage_control());
     bring_victim_to(&cast, NO_LIMIT);
+    rehearsal->pages_used = (uint32_t)stage_control()->frontier - FIRST_COMMON_PAGE;
     must_have_seen(rehearsal->sights, scene->sights);
     must_say(history_has(scene->gives), "no call gave \"%s\"", vershm_strerror(scene->gives));
     puppets_finish(NULL);
@@ -203,15 +238,17 @@ static struct ration ration_for(enum fate fate)
         return (struct ration){1, 16};
     if (fate == BACKED_UP)
         return (struct ration){1, scene->every_page ? 1 : 4};
+    if (fate == KILLED_ALONE)
+        return (struct ration){1, 2};
     return (struct ration){fate == KILLED ? MAX_STEPS : 2, 1};
 }
 
 /* Returns the number of runs. */
 static uint32_t try_step(enum fate fate, uint64_t step, rng *random)
 {
-    uint32_t common_pages = (uint32_t)rehearsal->glance.pages - FIRST_COMMON_PAGE;
     if (fate == BACKED_UP && !scene->every_page) {
-        run_trial(&(struct trial){fate, step, 1 + (uint32_t)rng_below(random, common_pages)});
+        run_trial(&(struct trial){fate, step,
+                                  1 + (uint32_t)rng_below(random, rehearsal->pages_used + 1)});
         return 1;
     }
     struct trial trial = {fate, step, fate == BACKED_UP || scene->rival};
@@ -230,7 +267,7 @@ static uint32_t try_steps(enum fate fate)
     uint32_t runs = 0;
     for (uint64_t step = rehearsal->first; step < rehearsal->end; step++) {
         const struct step *next = &rehearsal->trace[step].step;
-        if ((fate != KILLED || next->kind != STEP_READ) &&
+        if ((!is_fatal(fate) || next->kind != STEP_READ) &&
             rng_below(&random, repeats[step_site(next)]) < ration.per_site &&
             rng_below(&random, ration.one_in) == 0)
             runs += try_step(fate, step, &random);
@@ -243,7 +280,7 @@ void sweep(const struct scene *chosen)
     scene = chosen;
     stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped);
     rehearse();
-    uint32_t kills = try_steps(KILLED);
+    uint32_t kills = try_steps(KILLED) + try_steps(KILLED_ALONE);
     uint32_t freezes = try_steps(FROZEN);
     if (freezes && stage_effort() != EFFORT_GLANCE)
         must_have_seen(rival_sights, scene->rival ? scene->rival_sights : SAW_WRAP | SAW_SPLIT);

@@ -3,6 +3,7 @@
  *
  * - It is killed, and a rival then works on the same keys. A kill between two reads leaves the same
  *   file as one before the next write, so only writes are tried.
+ * - It is killed, and nobody comes by whose work might happen to clean up after it.
  * - It is frozen while the rival works, and then goes on.
  * - It is frozen while a backup begins, and goes on when that is partly done.
  *
@@ -25,6 +26,7 @@ struct scene {
 
     program *victim;
     bool cold;       /* Its opening, first write and closing are swept too. */
+    bool read_only;  /* Needs cold. */
     uint64_t locks;  /* A bit for each key that it or its partner locks. No other may be held up. */
     uint32_t sights; /* What it must cause when it is left alone. */
     bool focus;      /* Only the call that causes the last of them is swept. */
@@ -34,7 +36,9 @@ struct scene {
      */
     program *rival;
     uint32_t rival_sights; /* What that must cause during some freeze. */
-    bool every_page; /* The same for each page of the backup, and not just one drawn by lot. */
+    /* The victim goes on after each page of the backup in turn, not just after one drawn by lot;
+     * and the rival works just before it does. */
+    bool every_page;
 
     /* May be NULL. It has a turn before the victim begins, and whenever that yields, sleeps or
      * meets its cue. */
@@ -47,7 +51,7 @@ struct scene {
 void sweep(const struct scene *scene);
 
 #define SWEEP(suite, name, ...)              \
-    Test(suite, name, .fini = stage_report)  \
+    Test(suite, name, .fini = stage_leave)   \
     {                                        \
         sweep(&(struct scene){__VA_ARGS__}); \
     }

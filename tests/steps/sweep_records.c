@@ -1,11 +1,6 @@
 /* Sweeps of the calls on single records. */
 #include "sweep.h"
 
-static void get_alice(void)
-{
-    do_get(ALICE);
-}
-
 static void get_missing(void)
 {
     do_get(MISSING);
@@ -47,6 +42,7 @@ SWEEP(records, delete, .victim = delete_alice)
 SWEEP(records, insert_over_a_tombstone, .victim = delete_and_insert)
 SWEEP(records, add, .victim = add_twice)
 SWEEP(records, scan, .victim = do_scan)
+SWEEP(records, check, .victim = do_check)
 SWEEP(records, first_attach_and_detach, .victim = update, .cold = true)
 
 /* The same word comes back when its block has been reused TAG_MAX times. The victim goes on after
@@ -121,7 +117,22 @@ static void prepare_accounts_in_a_late_page(void)
     put_range(ALICE, 2, MEDIUM);
 }
 
-SWEEP(straggler, update, .prepare = prepare_accounts_in_a_late_page, .victim = update,
-      .rival = contend, .every_page = true)
-SWEEP(straggler, commit, .prepare = prepare_accounts_in_a_late_page, .victim = transfer_to_bob,
-      .rival = contend, .every_page = true)
+/* It is after the cut and before the victim's write, so that write must be after the cut too. */
+static void read_victims_keys_and_write_another(void)
+{
+    txn_begin();
+    txn_get(ALICE);
+    txn_get(MISSING);
+    txn_put(CAROL, value_size);
+    txn_commit();
+}
+
+#define SWEEP_STRAGGLER(name, ...)                                                           \
+    SWEEP(straggler, name, .rival = read_victims_keys_and_write_another, .every_page = true, \
+          __VA_ARGS__)
+
+SWEEP_STRAGGLER(update, .prepare = prepare_accounts_in_a_late_page, .victim = update)
+SWEEP_STRAGGLER(insert, .victim = insert)
+SWEEP_STRAGGLER(delete, .victim = delete_alice)
+SWEEP_STRAGGLER(revival, .prepare = prepare_accounts_in_a_late_page, .victim = delete_and_insert)
+SWEEP_STRAGGLER(commit, .prepare = prepare_accounts_in_a_late_page, .victim = transfer_to_bob)

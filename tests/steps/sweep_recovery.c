@@ -7,7 +7,7 @@ static bool is_committed(const struct step *next)
     return sights_now(stage_control()) & SAW_COMMITTED;
 }
 
-/* In a transfer, the first read of commit.c under that status follows the last claim. */
+/* The first read of commit.c under that status follows the last claim. */
 static bool is_about_to_commit(const struct step *next)
 {
     return step_is_in(next, "commit.c") && next->kind == STEP_READ &&
@@ -31,6 +31,14 @@ static bool is_backing_up(const struct step *next)
 {
     (void)next;
     return sights_now(stage_control()) & SAW_BACKUP;
+}
+
+static void read_carol_and_write_alice(void)
+{
+    txn_begin();
+    txn_get(CAROL);
+    txn_put(ALICE, value_size);
+    txn_commit();
 }
 
 static void hold_locks(void)
@@ -58,5 +66,8 @@ SWEEP_AFTER(of_half_a_large_value, .partner = put_large, .partner_cue = is_amid_
 SWEEP_AFTER(of_a_backup, .partner = back_up, .partner_cue = is_backing_up, .victim = do_reclaim)
 SWEEP_AFTER(of_locks_by_a_writer, .partner = hold_locks, .victim = update)
 
+SWEEP(recovery, is_not_needed_by_a_read_only_transaction, .partner = read_carol_and_write_alice,
+      .partner_cue = is_about_to_commit, .partner_fate = PARTNER_DIES_FIRST, .victim = commit_reads,
+      .cold = true, .read_only = true, .sights = SAW_COMMITTING)
 SWEEP(recovery, of_locks_by_a_sleeping_waiter, .partner = hold_locks, .victim = transfer_to_bob,
       .partner_fate = PARTNER_DIES_LATER, .sights = SAW_QUEUE | SAW_RECOVERY)

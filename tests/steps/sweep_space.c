@@ -25,10 +25,19 @@ static void put_alice(void)
     put(ALICE);
 }
 
+static void delete_and_drop_all(void)
+{
+    delete_range(ALICE, 3);
+    delete_range(FIRST_VICTIM_KEY, 8);
+    do_reclaim();
+}
+
 SWEEP(index, first_segment, .prepare = prepare_nothing, .victim = put_alice)
 SWEEP(index, rebuild, .victim = insert_many, .sights = SAW_REBUILD, .focus = true)
 SWEEP(index, rebuild_that_drops_tombstones, .victim = insert_and_delete_many, .sights = SAW_REBUILD,
       .focus = true)
+SWEEP(index, rebuild_beside_an_audit, .victim = insert_many, .sights = SAW_REBUILD, .focus = true,
+      .rival = delete_and_drop_all, .rival_sights = SAW_DROP)
 SWEEP(index, split, .victim = insert_many, .sights = SAW_SPLIT, .focus = true)
 
 /* An index is compacted once as many tombstones were dropped as the file has pages. */
@@ -73,14 +82,12 @@ static void update_to_another_size(void)
     do_put(ALICE, BIG, VERSHM_ANY);
 }
 
-/* The victim's page is emptied and carved for another class. */
+/* ALICE's page is emptied and carved for another class, and she gets the word that she had. */
 static void move_accounts_out(void)
 {
     put_range(ALICE, 3, MEDIUM);
     do_reclaim();
-    put_range(FIRST_RIVAL_KEY, 6, HUGE);
-    do_reclaim();
-    put_range(ALICE, 3, BIG);
+    do_put(ALICE, SMALL, VERSHM_ANY);
 }
 
 static void get_then_update(void)

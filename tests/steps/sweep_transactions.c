@@ -24,15 +24,6 @@ static void commit_over_two_log_blocks(void)
     txn_commit();
 }
 
-static void commit_reads(void)
-{
-    txn_begin();
-    txn_get(ALICE);
-    txn_get(BOB);
-    txn_get(MISSING);
-    txn_commit();
-}
-
 static void commit_one_insert(void)
 {
     txn_begin();
@@ -174,6 +165,8 @@ SWEEP(locks, shared_with_another, .victim = share_alice, .partner = share_alice,
       .locks = 1 << ALICE, .sights = SAW_LOCKS)
 SWEEP(locks, upgrade_that_waits, .victim = share_then_write, .partner = share_alice,
       .locks = 1 << ALICE, .sights = SAW_QUEUE | SAW_COMMITTED)
+SWEEP(locks, get_does_not_wait, .prepare = prepare_big_accounts, .victim = get_alice,
+      .partner = hold_alice_take_bob, .locks = BOTH, .sights = SAW_LOCKS)
 SWEEP(locks, abort, .victim = lock_then_abort, .locks = 1 << ALICE, .sights = SAW_LOCKS)
 SWEEP(locks, refusal, .victim = lock_all_without_waiting, .partner = hold_alice_take_bob,
       .rival = contend_for_locks, .locks = BOTH | 1 << CAROL, .gives = VERSHM_BUSY)

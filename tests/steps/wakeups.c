@@ -151,6 +151,7 @@ static bool counts_sleeps(const struct step *next)
 }
 
 static uint64_t known_version;
+static counter *awakenings;
 
 static void wait_for_change(unsigned index, void *context)
 {
@@ -158,6 +159,7 @@ static void wait_for_change(unsigned index, void *context)
     uint64_t version;
     must_ok(vershm_wait(db, vershm_str("key"), known_version, VERSHM_FOREVER, &version));
     must_eq(version, known_version + 1);
+    counter_raise(awakenings);
 }
 
 static void change_key(unsigned index, void *context)
@@ -180,12 +182,14 @@ static bool is_about_to_wake(const struct step *next)
 static void kill_writer_at(cue *stop)
 {
     sleeps = counter_new();
+    awakenings = counter_new();
     known_version = must_hold(db, "key", "old");
     pid_t sleeper = start(wait_for_change, counts_sleeps);
     await_until(counter_read(sleeps) && is_asleep(sleeper));
     pid_t writer = start(change_key, stop);
     child_await_frozen(writer);
     child_kill(writer);
+    counter_await(awakenings, 1);
     child_join(sleeper);
     must_hold(db, "key", "new");
     store_finish(db);

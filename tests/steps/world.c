@@ -20,6 +20,7 @@ __typeof__(getrandom) world_getrandom;
 __typeof__(fsync) world_fsync, world_fdatasync;
 __typeof__(mmap) world_mmap;
 __typeof__(munmap) world_munmap;
+__typeof__(madvise) world_madvise;
 __typeof__(msync) world_msync;
 
 static struct world {
@@ -105,17 +106,28 @@ ssize_t world_getrandom(void *bytes, size_t size, unsigned flags)
     return (ssize_t)size;
 }
 
-/* A mapping without access keeps a process's liveness lock, and must be real. */
+/* A shared mapping without access keeps a process's liveness lock, and must be real. */
 void *world_mmap(void *address, size_t size, int protection, int flags, int fd, off_t offset)
 {
-    if (world && world->store && protection != PROT_NONE)
+    if (world && world->store && !(protection == PROT_NONE && (flags & MAP_SHARED)))
         return world->store;
     return mmap(address, size, protection, flags, fd, offset);
 }
 
+static bool is_in_store(const void *address)
+{
+    return world && world->store &&
+           (uintptr_t)address - (uintptr_t)world->store < WORLD_STORE_BYTES;
+}
+
 int world_munmap(void *address, size_t size)
 {
-    return world && address == world->store ? 0 : munmap(address, size);
+    return is_in_store(address) ? 0 : munmap(address, size);
+}
+
+int world_madvise(void *address, size_t size, int advice)
+{
+    return is_in_store(address) ? 0 : madvise(address, size, advice);
 }
 
 /* No machine goes down in these tests, and on a disk the syncs would be all of their time. */

@@ -7,8 +7,10 @@
 #ifndef STEPS_WORLD_H
 #define STEPS_WORLD_H
 
+enum { WORLD_STORE_BYTES = 16 << 20 };
+
 /* Starts the simulation afresh, for this process and its puppets. Unless `store` is NULL, it is a
- * mapping of the store that they all have, and that the library gets whenever it asks for one. */
+ * mapping of that size that they all have, and that the library gets whenever it maps the store. */
 void world_reset(void *store);
 
 #endif
