@@ -11,6 +11,17 @@
 #define MADV_COLLAPSE 25 /* Linux 6.1; an older one refuses it. */
 #endif
 
+/* liburcu maps a little memory when it first meets a thread, and aborts if it cannot. */
+static bool has_room_for_rcu(void)
+{
+    enum { MOST_BYTES = 1 << 20 };
+    static THREAD_LOCAL bool asked;
+    if (asked)
+        return true;
+    void *room = mmap(NULL, MOST_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    return asked = room != MAP_FAILED && munmap(room, MOST_BYTES) == 0;
+}
+
 static struct mapping *reference_current(current_mapping *current)
 {
     urcu_bp_read_lock();
@@ -82,6 +93,8 @@ static struct mapping *mapping_create(struct file *file, const struct mapping *o
 
 struct mapping *mapping_acquire(current_mapping *current, struct file *file, uint64_t size)
 {
+    if (!has_room_for_rcu())
+        return NULL;
     for (;;) {
         struct mapping *older = reference_current(current);
         if (older && older->length >= size)
