@@ -17,12 +17,12 @@ static uint32_t count_live_others(const struct actor *actor)
     return count;
 }
 
-/* Changes when any client leaves. */
-static uint64_t sum_of_statuses(const struct actor *actor)
+/* Changes when any client comes or leaves. */
+static uint64_t sum_of_slots(const struct actor *actor)
 {
     uint64_t sum = 0;
     for (uint32_t id = 0, limit = client_limit(actor); id < limit; id++)
-        sum += load_seq(&client_at(actor, id)->status);
+        sum += load_seq(&client_at(actor, id)->owner) + load_seq(&client_at(actor, id)->status);
     return sum;
 }
 
@@ -132,12 +132,14 @@ static void judge_hints(struct verifier *verifier, uint32_t page)
     struct actor *actor = verifier->actor;
     if (verifier->report.live_clients || !count_hidden(actor, page))
         return;
-    uint64_t statuses = sum_of_statuses(actor);
-    uint32_t hidden = count_hidden(actor, page);
-    if (!hidden || is_in_a_cache(actor, page) || awaits_audit(actor, page))
+    if (is_in_a_cache(actor, page) || awaits_audit(actor, page))
         return;
+    /* Once more, between proof that nobody is at work and proof that nobody has come since. */
+    uint64_t slots = sum_of_slots(actor);
     verifier->report.live_clients = count_live_others(actor);
-    if (verifier->report.live_clients || sum_of_statuses(actor) != statuses)
+    uint32_t hidden = count_hidden(actor, page);
+    if (verifier->report.live_clients || !hidden || is_in_a_cache(actor, page) ||
+        awaits_audit(actor, page) || sum_of_slots(actor) != slots)
         return;
     verifier->report.blocks_free -= min_u64(hidden, verifier->report.blocks_free);
     verifier->report.blocks_lost += hidden;
