@@ -11,9 +11,9 @@
 enum { BASE_PATIENCE_US = 4, MAX_COUNTED_ABORTS = 20, MAX_BACKOFF_POWER = 10 };
 
 /* Without items there may be no array to add to. */
-#define for_each_item(item, txn)                                                   \
-    for (struct item *item = (txn)->set.items,                                     \
-                     *end = (txn)->set.count ? (item) + (txn)->set.count : (item); \
+#define for_each_item(item, txn)                                              \
+    for (struct item(*item) = (txn)->set.items,                               \
+                *end = (txn)->set.count ? (item) + (txn)->set.count : (item); \
          (item) != end; (item)++)
 
 /* A read that neither a claim nor a lock protects. */

@@ -81,7 +81,7 @@ HOT uint32_t word_top(uint64_t word)
 
 HOT uint64_t word_with_top(uint64_t reference, uint32_t top)
 {
-    return reference | (uint64_t)top << TOP_SHIFT;
+    return reference | top * (UINT64_C(1) << TOP_SHIFT);
 }
 
 HOT uint32_t entry_kind(uint64_t entry)

@@ -43,7 +43,7 @@ INTERNAL vershm_status handle_open(int fd, const char *path, enum store_access a
                                    int32_t lock_timeout_ms, vershm **db);
 INTERNAL void handle_close(vershm *db);
 
-INTERNAL vershm_status session_prepare(vershm *db, enum intent intent, struct session **session);
+INTERNAL vershm_status session_prepare(vershm *db, enum intent intent, struct session **prepared);
 
 HOT bool session_is_ready(struct session *session, const vershm *db, enum intent intent)
 {

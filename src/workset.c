@@ -82,7 +82,7 @@ vershm_status workset_get(struct workset *set, const struct key *key, struct ite
         return VERSHM_OK;
     size_t key_at = 0;
     vershm_status status = VERSHM_OK;
-    if (unlikely(set->count >= UNINDEXED_ITEMS || !set->items))
+    if (unlikely(set->count >= UNINDEXED_ITEMS || set->count == set->capacity))
         status = make_room_for_item(set);
     if (status == VERSHM_OK)
         status = arena_take(set, label_size(key->label), &key_at);
