@@ -340,3 +340,10 @@ void must_be_asleep(pid_t pid)
     sleep_us(WATCH_US);
     must_le(cpu_time_us(pid) - before_us, WATCH_US / 10);
 }
+
+void must_be_prompt(vershm *db, int64_t (*measure_delay_ns)(vershm *db))
+{
+    enum { PROMPT_NS = 5000000, RUN = 5 };
+    unsigned run = 0;
+    await_until((run = measure_delay_ns(db) < PROMPT_NS ? run + 1 : 0) == RUN);
+}

@@ -103,5 +103,8 @@ unsigned files_in_test_dir(void);
 int64_t cpu_time_us(pid_t pid);
 /* Over a fifth of a second, the process uses next to no processor time. */
 void must_be_asleep(pid_t pid);
+/* The delay is under 5 ms five times running. A busy machine gets many tries; a wake-up that is
+ * left to a periodic check does not manage it. */
+void must_be_prompt(vershm *db, int64_t (*measure_delay_ns)(vershm *db));
 
 #endif

@@ -89,6 +89,23 @@ Test(lock_wait, waiter_goes_on_when_the_holder_dies_and_sees_none_of_its_writes)
     script_end();
 }
 
+static int64_t time_from_death_to_grant_ns(vershm *db)
+{
+    (void)db;
+    must_do(A, LOCK("x", EXCLUSIVE));
+    must_queue(B, then_end(LOCK("x", EXCLUSIVE)));
+    /* From its end and not from the signal, as dying takes a while under a sanitizer. */
+    actor_kill(A);
+    int64_t died_ns = now_ns();
+    return must_resume(B)->granted_ns - died_ns;
+}
+
+Test(lock_wait, waiter_goes_on_within_milliseconds_of_the_holders_death)
+{
+    must_be_prompt(script_begin(), time_from_death_to_grant_ns);
+    script_end();
+}
+
 /* Returns false if the machine was so slow that a waiter may have been passed over. */
 static bool serve_in_order(const role order[], size_t count)
 {

@@ -91,6 +91,20 @@ Test(wait, killed_or_frozen_waiter_strands_nobody)
     script_end();
 }
 
+static int64_t time_to_wake_ns(vershm *db)
+{
+    start_waiting(B, "x", put_text(db, "x", "known"));
+    int64_t written_ns = now_ns();
+    put_text(db, "x", "changed");
+    return must_resume(B)->granted_ns - written_ns;
+}
+
+Test(wait, is_woken_by_the_writer_and_not_by_a_timer)
+{
+    must_be_prompt(script_begin(), time_to_wake_ns);
+    script_end();
+}
+
 enum { VOLLEYS = 2000 };
 
 static void volley(unsigned side, void *db)
@@ -105,8 +119,7 @@ static void volley(unsigned side, void *db)
     }
 }
 
-/* If each wake-up were left to a periodic check, this would pass the test's time limit. */
-Test(wait, two_processes_take_turns_without_losing_a_wake_up)
+Test(wait, two_processes_take_turns_without_missing_a_version)
 {
     vershm *db = store_open();
     children_run(2, volley, db);
