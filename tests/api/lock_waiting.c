@@ -106,18 +106,30 @@ Test(lock_wait, waiter_goes_on_within_milliseconds_of_the_holders_death)
     script_end();
 }
 
-/* Returns false if the machine was so slow that a waiter may have been passed over. */
-static bool serve_in_order(const role order[], size_t count)
+static vershm_txn *take_x(vershm *db)
 {
-    must_do(A, LOCK("x", EXCLUSIVE));
+    vershm_txn *txn = begin(db);
+    must_ok(vershm_lock(txn, vershm_str("x"), EXCLUSIVE, VERSHM_FOREVER));
+    return txn;
+}
+
+/* Returns false if the machine was so slow that a waiter may have been passed over. */
+static bool serve_in_order(vershm *db, const role order[], size_t count)
+{
+    vershm_txn *txn = take_x(db);
     int64_t started_ms = now_ms();
     for (size_t i = 0; i < count; i++)
         must_queue(order[i], then_end(LOCK("x", EXCLUSIVE)));
-    must_do(A, ABORT);
+    /* The holder asks again before any waiter can have woken, and still comes last. */
+    vershm_abort(txn);
+    txn = take_x(db);
+    int64_t regained_ns = now_ns();
+    vershm_abort(txn);
     for (size_t i = 0; i < count; i++)
         must_resume(order[i]);
     if (now_ms() - started_ms >= TURN_MS - CLOCK_TICK_MS)
         return false;
+    must_ge(regained_ns, actor_outcome(order[count - 1])->granted_ns);
     for (size_t i = 1; i < count; i++)
         must_ge(actor_outcome(order[i])->granted_ns, actor_outcome(order[i - 1])->granted_ns);
     return true;
@@ -126,9 +138,9 @@ static bool serve_in_order(const role order[], size_t count)
 Test(lock_wait, waiters_are_served_in_order_of_arrival)
 {
     static const role orders[][4] = {{B, C, D, E}, {E, D, C, B}, {D, B, E, C}};
-    script_begin();
+    vershm *db = script_begin();
     for (size_t i = 0; i < COUNT_OF(orders); i++)
-        await_until(serve_in_order(orders[i], COUNT_OF(orders[i])));
+        await_until(serve_in_order(db, orders[i], COUNT_OF(orders[i])));
     script_end();
 }
 

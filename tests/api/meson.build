@@ -9,7 +9,7 @@ api_fixtures = static_library('api_fixtures', 'fixtures.c', 'script.c',
 
 api_programs = {
   'records': ['errors.c', 'limits.c', 'model.c', 'open.c', 'record.c', 'scan.c', 'wait.c'],
-  'load': ['races.c', 'space.c'],
+  'load': ['races.c', 'space.c', 'stalled_read.c'],
   'transactions': [
     'lock_modes.c', 'lock_sets.c', 'lock_waiting.c', 'schedules.c', 'transact.c', 'txn.c',
   ],
