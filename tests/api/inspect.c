@@ -258,6 +258,20 @@ Test(listing, contended_keys_come_with_fair_estimates)
     script_end();
 }
 
+Test(listing, sampling_is_not_fooled_by_keys_that_conflict_in_strict_turns)
+{
+    vershm *db = script_begin();
+    for (int round = 0; round < 40000; round++)
+        lose_races(db, vershm_str(round % 2 ? "x" : "y"), 1);
+    listing list = {0};
+    must_ok(vershm_list_contended(db, add_contended, &list));
+    /* Two keys may, rarely, compete for the same place in the list. */
+    must_ge(list.count, 1);
+    for (size_t i = 0; i < list.count; i++)
+        must_lie_in(list.rows[i].conflicts, 10000, 30000);
+    script_end();
+}
+
 static vershm_status cancel_at_client(const vershm_client *client, void *visits)
 {
     (void)client;

@@ -190,6 +190,21 @@ Test(salvage, copies_all_of_a_store_that_was_copied_in_use)
     store_finish(db);
 }
 
+Test(salvage, keeps_the_versions_of_deleted_keys_from_coming_back)
+{
+    vershm *db = store_open();
+    uint64_t last = 0;
+    for (int i = 0; i < 50; i++)
+        last = put_text(db, "gone", "soon");
+    must_ok(vershm_delete(db, vershm_str("gone"), last, NULL));
+    store_finish(db);
+
+    vershm_report report;
+    vershm *salvaged = open_salvaged(store_path(), &report);
+    must_ge(put_text(salvaged, "gone", "back"), last + 1);
+    store_finish(salvaged);
+}
+
 static vershm_status must_be_sound(vershm_bytes key, vershm_bytes value, uint64_t version,
                                    void *context)
 {
