@@ -10,12 +10,6 @@
 /* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
 enum { BASE_PATIENCE_US = 4, MAX_COUNTED_ABORTS = 20, MAX_BACKOFF_POWER = 10 };
 
-/* Without items there may be no array to add to. */
-#define for_each_item(item, txn)                                              \
-    for (struct item(*item) = (txn)->set.items,                               \
-                *end = (txn)->set.count ? (item) + (txn)->set.count : (item); \
-         (item) != end; (item)++)
-
 /* A read that neither a claim nor a lock protects. */
 static bool needs_validation(const struct item *item)
 {
@@ -58,7 +52,8 @@ static vershm_status validate(vershm_txn *txn, bool written_too)
      * validated before it. */
     for (bool renewed = true; renewed;) {
         renewed = false;
-        for_each_item (item, txn) {
+        for (uint32_t i = 0; i < txn->set.count; i++) {
+            struct item *item = &txn->set.items[i];
             if (!(written_too ? item->read : needs_validation(item)))
                 continue;
             uint64_t version = item->version;
@@ -168,7 +163,8 @@ static vershm_status attempt(vershm_txn *txn, uint64_t flags, bool *lost, struct
     store_release(word, actor->attempt);
 
     vershm_status status = VERSHM_OK;
-    for_each_item (item, txn) {
+    for (uint32_t i = 0; i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
         if (!item->write)
             continue;
         *locked = item;
@@ -231,9 +227,9 @@ static vershm_status commit_claims(vershm_txn *txn, const struct plan *plan, str
     if (status != VERSHM_OK)
         return status;
     count_one(&actor->client->commits);
-    for_each_item (item, txn)
-        if (item->write)
-            watch_notify(actor, item->hash);
+    for (uint32_t i = 0; i < txn->set.count; i++)
+        if (txn->set.items[i].write)
+            watch_notify(actor, txn->set.items[i].hash);
     return VERSHM_OK;
 }
 
@@ -276,7 +272,8 @@ static vershm_status write_increment(vershm_txn *txn, struct item *item)
 static vershm_status make_plan(vershm_txn *txn, struct plan *plan, struct wait *wait)
 {
     *plan = (struct plan){.patience_us = BASE_PATIENCE_US + txn->set.count};
-    for_each_item (item, txn) {
+    for (uint32_t i = 0; i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
         vershm_status status = VERSHM_OK;
         if (unlikely(item->increment && !item->write))
             status = write_increment(txn, item);
@@ -294,8 +291,8 @@ static vershm_status make_plan(vershm_txn *txn, struct plan *plan, struct wait *
 
 bool commit_writes(const vershm_txn *txn)
 {
-    for_each_item (item, txn)
-        if (item->write || item->increment)
+    for (uint32_t i = 0; i < txn->set.count; i++)
+        if (txn->set.items[i].write || txn->set.items[i].increment)
             return true;
     return false;
 }
