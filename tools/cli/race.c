@@ -112,7 +112,9 @@ static void run_workers(struct track *track, int32_t duration_ms, struct race_re
     int64_t start_ms = now_ms();
     for (size_t i = 0; i < WORKER_COUNT && track->code == CODE_DONE; i++)
         start_worker(track, i);
-    while (track->code == CODE_DONE && now_ms() - start_ms < duration_ms) {
+    /* However busy the machine, a violent round has a kill and then a freeze. */
+    while (track->code == CODE_DONE &&
+           (now_ms() - start_ms < duration_ms || (track->rules->violent && result->freezes == 0))) {
         sleep_ms(1 + rand_r(&track->seed) % MAX_CALM_MS);
         if (track->rules->violent)
             strike(track, result);
