@@ -5,7 +5,8 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
-TestSuite(containers, .init = need_namespaces);
+/* Other files add to this suite, so that all that may be skipped is skipped together. */
+TestSuite(namespaces, .init = need_namespaces);
 
 enum { TURNS = 2000 };
 
@@ -37,7 +38,7 @@ static void take_turns(unsigned index, void *context)
     }
 }
 
-Test(containers, two_pid_ones_exclude_each_other)
+Test(namespaces, two_pid_ones_exclude_each_other)
 {
     struct scene *scene = shared_alloc(sizeof *scene);
     struct container first = container_start(take_turns, scene);
@@ -93,19 +94,19 @@ static void keep_live_lock(vershm *db, struct scene *scene)
     store_finish(db);
 }
 
-Test(containers, live_lock_survives_namesakes_that_die_or_give_up)
+Test(namespaces, live_lock_survives_namesakes_that_die_or_give_up)
 {
     keep_live_lock(store_open(), shared_alloc(sizeof(struct scene)));
 }
 
-Test(containers, live_lock_survives_namesakes_that_inherited_the_handle)
+Test(namespaces, live_lock_survives_namesakes_that_inherited_the_handle)
 {
     struct scene *scene = shared_alloc(sizeof *scene);
     scene->inherited = store_open();
     keep_live_lock(scene->inherited, scene);
 }
 
-Test(containers, dead_holder_is_freed_from_another_namespace)
+Test(namespaces, dead_holder_is_freed_from_another_namespace)
 {
     vershm *db = store_open();
     struct scene *scene = shared_alloc(sizeof *scene);
@@ -130,7 +131,7 @@ static void work_without_proc(unsigned index, void *context)
     vershm_close(store_open_at(temp_path("another"), NULL));
 }
 
-Test(containers, one_without_proc_takes_part)
+Test(namespaces, container_without_proc_takes_part)
 {
     vershm *db = store_open();
     struct scene *scene = shared_alloc(sizeof *scene);

@@ -270,7 +270,7 @@ static void sweep(void (*scenario)(void), enum fault fault)
     if (fault != FAULT_DEATH)
         sweep_one_way(scenario, fault, true);
     child_kill(holder);
-    printf("faults: %u points in %s\n", count, criterion_current_test->name);
+    printf("# faults: %u points in %s\n", count, criterion_current_test->name);
 }
 
 Test(faults, system_calls_in_the_life_of_a_store)

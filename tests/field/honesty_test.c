@@ -174,16 +174,14 @@ static void close_in_child(unsigned index, void *context)
     close_over_dead_holder();
 }
 
-Test(honesty, closed_store_opens_whole_after_a_reboot)
+Test(namespaces, closed_store_opens_whole_after_a_reboot)
 {
-    need_namespaces();
     child_join(child_start(close_in_child, 0, NULL));
     after_reboot(must_be_served);
 }
 
-Test(honesty, store_in_use_at_a_reboot_is_refused)
+Test(namespaces, store_in_use_at_a_reboot_is_refused)
 {
-    need_namespaces();
     kill_last_user();
     after_reboot(must_be_refused);
 }

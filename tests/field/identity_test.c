@@ -207,9 +207,8 @@ Test(identity, daemon_that_closed_every_descriptor_goes_on)
     run_daemon(false);
 }
 
-Test(identity, daemon_in_a_chroot_without_privileges_goes_on)
+Test(namespaces, daemon_in_a_chroot_without_privileges_goes_on)
 {
-    need_namespaces();
     run_daemon(true);
 }
 
@@ -235,9 +234,8 @@ static void fork_worker_in_jail(unsigned index, void *context)
     must_have_spared_decoys();
 }
 
-Test(identity, worker_of_a_jailed_daemon_is_alive_or_refused)
+Test(namespaces, worker_of_a_jailed_daemon_is_alive_or_refused)
 {
-    need_namespaces();
     struct daemon *daemon = shared_alloc(sizeof *daemon);
     daemon->db = store_open();
     daemon->jailed = true;

@@ -211,11 +211,11 @@ static bool made_by_libc(const struct seccomp_data *call)
     return dladdr(address, &object) && strstr(object.dli_fname, "/libc.so");
 }
 
-/* A known gap in P7: liburcu aborts if it cannot map its table of threads. Nothing else here maps
- * anonymous memory. */
+/* A known gap in P7: liburcu aborts if it cannot map its table of threads. The library looks for
+ * room first, and that larger mapping does fail here. */
 static bool is_for_liburcu(const struct seccomp_data *call)
 {
-    return call->nr == SYS_mmap && (call->args[3] & MAP_ANONYMOUS);
+    return call->nr == SYS_mmap && (call->args[3] & MAP_ANONYMOUS) && call->args[1] < MIB;
 }
 
 struct run {

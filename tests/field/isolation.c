@@ -1,7 +1,6 @@
 /* Real namespaces. An ordinary user gets them inside a user namespace of its own. */
 #include "field.h"
 
-#include <criterion/logging.h>
 #include <errno.h>
 #include <grp.h>
 #include <sched.h>

@@ -18,8 +18,11 @@ faults = executable('faults',
   dependencies: [test_support_dep, vershm_dep],
 )
 
-# Through TAP, meson shows the tests that this machine made us skip.
-foreach name : ['containers', 'death', 'file', 'honesty', 'identity', 'space', 'waiting', 'faults']
+# Through TAP, meson shows a suite as skipped if this machine forbids what it needs: namespaces,
+# ptrace (waking) or seccomp (faults).
+foreach name : [
+  'death', 'faults', 'file', 'honesty', 'identity', 'namespaces', 'space', 'waiting', 'waking',
+]
   test(name, name == 'faults' ? faults : field,
     args: ['--tap=-', '--filter', name + '/*'],
     protocol: 'tap',

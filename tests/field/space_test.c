@@ -11,7 +11,6 @@ enum { SMALL = 100 };
 
 static void in_small_tmpfs(void (*run)(void))
 {
-    need_namespaces();
     pid_t child = child_fork();
     if (child == 0) {
         must_eq(chdir(mount_tmpfs(TMPFS_SIZE)), 0);
@@ -47,7 +46,7 @@ static void fill_tmpfs_with_records(void)
     store_finish(db);
 }
 
-Test(space, full_tmpfs_refuses_writes_and_lets_reads_and_deletes_go_on)
+Test(namespaces, full_tmpfs_refuses_writes_and_lets_reads_and_deletes_go_on)
 {
     in_small_tmpfs(fill_tmpfs_with_records);
 }
@@ -88,7 +87,7 @@ static void let_another_file_fill_tmpfs(void)
     store_finish(db);
 }
 
-Test(space, tmpfs_filled_by_another_file_raises_no_sigbus)
+Test(namespaces, tmpfs_filled_by_another_file_raises_no_sigbus)
 {
     in_small_tmpfs(let_another_file_fill_tmpfs);
 }
@@ -111,7 +110,7 @@ static void make_files_in_full_tmpfs(void)
     store_finish(db);
 }
 
-Test(space, full_tmpfs_gets_no_half_made_file)
+Test(namespaces, full_tmpfs_gets_no_half_made_file)
 {
     in_small_tmpfs(make_files_in_full_tmpfs);
 }

@@ -116,7 +116,7 @@ static pid_t start_woken_waiter(vershm *db, pid_t *second)
 }
 
 /* The kernel hands a dead waiter's wake-up on only if the mutex is free. */
-Test(waiting, wake_up_that_dies_with_its_waiter_strands_nobody)
+Test(waking, wake_up_that_dies_with_its_waiter_strands_nobody)
 {
     vershm *db = store_open();
     pid_t second;
@@ -129,7 +129,7 @@ Test(waiting, wake_up_that_dies_with_its_waiter_strands_nobody)
 }
 
 /* At some of these instructions it owns the mutex on which it slept. */
-Test(waiting, waiter_frozen_after_waking_does_not_block_the_next_transaction)
+Test(waking, waiter_frozen_after_waking_does_not_block_the_next_transaction)
 {
     enum { STEPS = 600 };
     vershm *db = store_open();

@@ -140,7 +140,7 @@ static void halt_often(enum mix mix, uint64_t halts)
         mixer_finish(&tracer.mixer);
     }
     must_ge(tracer.kills, 1);
-    printf("halt: %" PRIu64 " halts at %" PRIu64 " addresses in the library, %" PRIu64
+    printf("# halt: %" PRIu64 " halts at %" PRIu64 " addresses in the library, %" PRIu64
            " of them kills\n",
            tracer.halts, tracer.addresses, tracer.kills);
 }

@@ -31,7 +31,7 @@ static void check_histories(enum mix mix)
         in_doubt += mixer_finish(&mixer);
     }
     must_ge(chaos.stops, 1);
-    printf("history: %" PRIu64 " operations, %" PRIu64 " stops, %" PRIu64 " kills, %" PRIu64
+    printf("# history: %" PRIu64 " operations, %" PRIu64 " stops, %" PRIu64 " kills, %" PRIu64
            " of them in a write or a commit\n",
            ops, chaos.stops, chaos.kills, in_doubt);
 }

@@ -6,9 +6,11 @@ stress = executable('stress',
 
 test('checker', stress, args: ['--filter', 'checker/*'], suite: 'stress', timeout: 300)
 foreach name : ['history', 'halt', 'storm']
-  args = ['--jobs', '1', '--filter', name + '/*']
-  test(name, stress, args: args, suite: 'stress', timeout: 300)
-  test(name + '-long', stress, args: args, env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600)
+  args = ['--tap=-', '--jobs', '1', '--filter', name + '/*']
+  test(name, stress, args: args, protocol: 'tap', suite: 'stress', timeout: 300)
+  test(name + '-long', stress,
+    args: args, protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600,
+  )
 endforeach
 
 threads = executable('threads', 'threads.c',

@@ -248,7 +248,7 @@ Test(storm, kills_lose_nothing_and_do_not_grow_the_file)
 
     must_have_lost_nothing(storm);
     vershm_stats stats = store_stats(storm->db);
-    printf("storm: %" PRIu64 " kills, %" PRIu64 " stops and %" PRIu64 " commits in %" PRId64
+    printf("# storm: %" PRIu64 " kills, %" PRIu64 " stops and %" PRIu64 " commits in %" PRId64
            " ms; the file had %" PRIu64 " KiB when warm and %" PRIu64 " KiB at the end\n",
            chaos.kills, chaos.stops, stats.commits, now_ms() - start_ms, warm_size / KIB,
            stats.file_bytes / KIB);
