@@ -41,7 +41,7 @@ void history_end(struct event *event, vershm_status status)
 
 struct history_mark history_mark(unsigned lane)
 {
-    struct history_mark mark = {.event_count = history->event_count};
+    struct history_mark mark = {.clock = history->clock, .event_count = history->event_count};
     for (struct event *event = history->events; event != history->events + mark.event_count;
          event++)
         if (event->lane == lane && event->ended == PENDING)
@@ -56,6 +56,7 @@ struct history_mark history_mark(unsigned lane)
 
 void history_rewind(const struct history_mark *mark)
 {
+    history->clock = mark->clock;
     history->event_count = mark->event_count;
     if (mark->pending)
         *mark->pending = mark->as_it_was;

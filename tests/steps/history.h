@@ -73,6 +73,7 @@ void history_end(struct event *event, vershm_status status);
 
 /* To go back to a moment since which only one lane has made calls. */
 struct history_mark {
+    uint32_t clock;
     uint32_t event_count;
     struct event *pending; /* The lane's call at that moment, or NULL. */
     struct event as_it_was;

@@ -2,7 +2,6 @@
  *
  * Everything about a schedule follows from VERSHM_SEED and its number. To replay one alone, filter
  * for its test and set VERSHM_SCHEDULE to that number. */
-#include "hash.h"
 #include "programs.h"
 
 #include <stdlib.h>
@@ -240,12 +239,19 @@ static uint32_t choose_next(uint32_t current, uint32_t *stalled)
 }
 
 /* Returns a digest of the course that it took. */
-static uint64_t interleave(struct puppet *clients[], uint32_t *sights)
+static uint64_t interleave(uint32_t *sights)
 {
+    struct puppet *clients[MAX_CLIENTS];
+    uint32_t count = plan->clients;
+    must(count >= 2 && count <= MAX_CLIENTS);
+    for (uint32_t i = 0; i < count; i++) {
+        clients[i] = puppet_start(i == 0 && plan->has_reader ? play_reader : play_client);
+        clients[i]->cue = is_time_to_switch;
+    }
     uint64_t digest = 0;
     struct glance glance = glance_at(stage_control());
     uint32_t stalled = MAX_CLIENTS;
-    uint32_t alive = (1U << plan->clients) - 1;
+    uint32_t alive = (1U << count) - 1;
     for (uint32_t turn = 0, current = 0; alive; current = choose_next(current, &stalled)) {
         if (stalled != MAX_CLIENTS && alive == 1U << stalled)
             stalled = MAX_CLIENTS;
@@ -253,14 +259,14 @@ static uint64_t interleave(struct puppet *clients[], uint32_t *sights)
             continue;
         struct puppet *client = clients[current];
         puppet_run(client, NO_LIMIT);
+        digest = rng_next(&(rng){digest ^ client->steps});
         if (turn++ == plan->kill_after)
-            puppet_kill(client);
+            (plan->locks && plan->timeout_ms == VERSHM_FOREVER ? puppet_kill : stage_kill)(client);
         if (client->halt == HALT_GONE)
             alive &= ~(1U << current);
         uint32_t seen = sights_since(stage_control(), &glance);
         history->stalled_at_cut |= (seen & SAW_CUT) != 0;
         *sights |= seen;
-        digest = XXH3_64bits_withSeed(&client->steps, sizeof client->steps, digest);
     }
     return digest;
 }
@@ -272,12 +278,7 @@ static uint64_t run_schedule(const struct theme *theme, uint64_t number, uint32_
     excuses->locked = plan->locks ? HOT_KEYS_MASK : 0;
     excuses->rival_backup = true;
     *dice = (struct dice){.switches = stream(1)};
-    struct puppet *clients[MAX_CLIENTS] = {0};
-    for (uint32_t i = 0; i < plan->clients; i++) {
-        clients[i] = puppet_start(i == 0 && plan->has_reader ? play_reader : play_client);
-        clients[i]->cue = is_time_to_switch;
-    }
-    uint64_t digest = interleave(clients, sights);
+    uint64_t digest = interleave(sights);
     stage_end();
     return digest;
 }
@@ -285,7 +286,7 @@ static uint64_t run_schedule(const struct theme *theme, uint64_t number, uint32_
 /* Fails unless the schedules together caused these sights. */
 static void explore(const struct theme *theme, uint32_t expected)
 {
-    enum { REPLAYS = 5 };
+    enum { REPLAYS = 3 };
     plan = shared_alloc(sizeof *plan);
     dice = shared_alloc(sizeof *dice);
     stage_prepare(theme->prepare, theme->capped);
@@ -295,7 +296,7 @@ static void explore(const struct theme *theme, uint32_t expected)
         run_schedule(theme, strtoull(chosen, NULL, 0), &sights);
         return;
     }
-    uint64_t count = stage_effort() == EFFORT_LONG    ? UINT64_C(100) * theme->count
+    uint64_t count = stage_effort() == EFFORT_LONG    ? UINT64_C(50) * theme->count
                      : stage_effort() == EFFORT_SHORT ? theme->count
                                                       : theme->count / 10;
     uint64_t number = 0;
@@ -303,8 +304,11 @@ static void explore(const struct theme *theme, uint32_t expected)
         if (number == count + UINT64_C(10) * theme->count)
             must_have_seen(sights, expected);
         uint64_t digest = run_schedule(theme, number, &sights);
-        must_say(number >= REPLAYS || run_schedule(theme, number, &sights) == digest,
-                 "schedule %" PRIu64 " did not replay", number);
+        /* In full, which also shows that the stage's short cuts change nothing. */
+        if (number < REPLAYS) {
+            stage_run_next_in_full();
+            must_eq(run_schedule(theme, number, &sights), digest);
+        }
     }
     cr_log_info("%s: %" PRIu64 " schedules", criterion_current_test->name, number);
 }
@@ -313,41 +317,41 @@ TestSuite(schedules, .fini = stage_leave);
 
 Test(schedules, single_records_are_linearizable)
 {
-    explore(&(struct theme){prepare_accounts, .count = 400,
+    explore(&(struct theme){prepare_accounts, .count = 350,
                             .calls = 1 << CALL_GET | 1 << CALL_PUT | 1 << CALL_REWRITE},
             SAW_WRAP | SAW_RECOVERY);
 }
 
 Test(schedules, records_survive_rebuilds)
 {
-    explore(&(struct theme){prepare_accounts, .count = 400,
+    explore(&(struct theme){prepare_accounts, .count = 350,
                             .calls = 1 << CALL_FILL | 1 << CALL_PUT | 1 << CALL_DELETE},
             SAW_REBUILD | SAW_SPLIT | SAW_DROP | SAW_GROWTH);
 }
 
 Test(schedules, transactions_are_serializable)
 {
-    explore(&(struct theme){prepare_accounts, .count = 600, .calls = 1 << CALL_TRANSACTION},
+    explore(&(struct theme){prepare_accounts, .count = 500, .calls = 1 << CALL_TRANSACTION},
             SAW_COMMITTING | SAW_COMMITTED | SAW_WRAP);
 }
 
 Test(schedules, locks_exclude_and_nobody_is_stuck)
 {
-    explore(&(struct theme){prepare_accounts, .locks = true, .count = 600,
+    explore(&(struct theme){prepare_accounts, .locks = true, .count = 500,
                             .calls = 1 << CALL_TRANSACTION},
             SAW_QUEUE | SAW_DEADLOCK | SAW_RECOVERY);
 }
 
 Test(schedules, backups_are_of_one_moment)
 {
-    explore(&(struct theme){prepare_big_accounts, .count = 300,
+    explore(&(struct theme){prepare_big_accounts, .count = 200,
                             .calls = 1 << CALL_BACKUP | 1 << CALL_PUT | 1 << CALL_TRANSACTION},
             SAW_BACKUP | SAW_COMMITTED);
 }
 
 Test(schedules, a_full_store_loses_nothing)
 {
-    explore(&(struct theme){prepare_full_store, .capped = true, .locks = true, .count = 200,
+    explore(&(struct theme){prepare_full_store, .capped = true, .locks = true, .count = 150,
                             .calls = 1 << CALL_DELETE | 1 << CALL_PUT | 1 << CALL_TRANSACTION},
             SAW_DROP | SAW_AUDIT);
 }

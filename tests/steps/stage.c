@@ -95,6 +95,11 @@ static void restore_store(const void *copy)
     copy_store(stage.file, copy);
 }
 
+void stage_run_next_in_full(void)
+{
+    stage.runs = RUNS_PER_FULL_RUN - 1;
+}
+
 void stage_begin(const char *format, ...)
 {
     va_list arguments;
@@ -102,7 +107,7 @@ void stage_begin(const char *format, ...)
     vsnprintf(stage.description, sizeof stage.description, format, arguments);
     va_end(arguments);
 
-    stage.in_full = ++stage.runs % RUNS_PER_FULL_RUN == 0 || stage_effort() == EFFORT_LONG;
+    stage.in_full = ++stage.runs % RUNS_PER_FULL_RUN == 0;
     restore_store(stage.prepared);
     world_reset(stage.in_full ? NULL : stage.file);
     puppets_reset();
@@ -134,6 +139,7 @@ void stage_kill(struct puppet *puppet)
     }
     struct excuses excused = *excuses;
     struct history_mark mark = history_mark(puppet->index);
+    uint64_t now_ns = *world_now_ns();
     copy_store(stage.at_kill, stage.file);
     *excuses = (struct excuses){.locked = UINT64_MAX, .full = excused.full, .rival_backup = true};
     puppet->cue = NULL;
@@ -143,12 +149,20 @@ void stage_kill(struct puppet *puppet)
     orphan_mutexes(puppet->pid);
     history_rewind(&mark);
     *excuses = excused;
+    *world_now_ns() = now_ns;
+}
+
+/* Not before the last fork of a run, or a puppet would inherit the handle. */
+static vershm *open_once(void)
+{
+    if (!own_handle())
+        do_open(VERSHM_NOWAIT);
+    return own_handle();
 }
 
 void stage_must_be_clean(void)
 {
-    vershm *db = store_open_read_only();
-    store_finish(db);
+    must_be_clean(open_once());
 }
 
 static void must_have_no_locks(void)
@@ -167,8 +181,7 @@ static void must_have_one_client(void)
 
 void stage_end(void)
 {
-    do_open(VERSHM_NOWAIT);
-    must_eq(must_be_clean(own_handle()).live_clients, 0);
+    must_eq(must_be_clean(open_once()).live_clients, 0);
     do_survey();
     do_reclaim();
     vershm_report report = must_be_clean(own_handle());

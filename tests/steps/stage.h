@@ -17,9 +17,10 @@ void stage_prepare(program *prepare, bool capped);
 
 /* The description is printed, with the history, if the run fails.
  *
- * Forks and page faults would be nine tenths of a run's time. So only every so many runs, and all
- * in a long effort, are in full; the others share one mapping, and never shorten the file. */
+ * Forks and page faults would be nine tenths of a run's time. So only every so many runs are in
+ * full; the others share one mapping, and never shorten the file. */
 void stage_begin(const char *format, ...) PRINTF_LIKE(1);
+void stage_run_next_in_full(void);
 
 /* In a run in full, SIGKILL. Otherwise the puppet runs to its end alone, and the file and the
  * history are then put back as a SIGKILL would have left them. Its waits must have timeouts. */

@@ -185,6 +185,8 @@ static bool run_trial(const struct trial *trial)
     static const char *const fates[] = {"spared", "killed", "killed alone", "frozen",
                                         "frozen for a backup"};
     const struct step *step = &rehearsal->trace[trial->step].step;
+    if (trial->fate == KILLED && stage_effort() == EFFORT_LONG)
+        stage_run_next_in_full();
     stage_begin("the victim %s before step %" PRIu64 " at %s:%d, for %u turns", fates[trial->fate],
                 trial->step, step->file, step->line, trial->turns);
     struct cast cast = assemble(trial->fate);

@@ -7,8 +7,9 @@
  * - It is frozen while the rival works, and then goes on.
  * - It is frozen while a backup begins, and goes on when that is partly done.
  *
- * A short effort samples the freezes at steps that a loop repeats, and takes fewer backups; a
- * glance samples everything. */
+ * A long effort tries every step, with a real SIGKILL for each of the first fate (see stage.h). A
+ * short one has every step of that fate too. It samples the freezes at steps that come up more than
+ * twice, and takes fewer of the other two. A glance samples everything. */
 #ifndef STEPS_SWEEP_H
 #define STEPS_SWEEP_H
 
@@ -48,7 +49,7 @@ struct scene {
     cue *victim_cue;
 };
 
-void sweep(const struct scene *scene);
+void sweep(const struct scene *chosen);
 
 #define SWEEP(suite, name, ...)              \
     Test(suite, name, .fini = stage_leave)   \

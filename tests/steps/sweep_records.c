@@ -117,6 +117,14 @@ static void prepare_accounts_in_a_late_page(void)
     put_range(ALICE, 2, MEDIUM);
 }
 
+/* Or another key's version would set the backup's floor. */
+static void prepare_highest_version(void)
+{
+    prepare_accounts_in_a_late_page();
+    for (uint32_t i = 0; i < 3; i++)
+        do_put(ALICE, MEDIUM, VERSHM_ANY);
+}
+
 /* It is after the cut and before the victim's write, so that write must be after the cut too. */
 static void read_victims_keys_and_write_another(void)
 {
@@ -134,5 +142,5 @@ static void read_victims_keys_and_write_another(void)
 SWEEP_STRAGGLER(update, .prepare = prepare_accounts_in_a_late_page, .victim = update)
 SWEEP_STRAGGLER(insert, .victim = insert)
 SWEEP_STRAGGLER(delete, .victim = delete_alice)
-SWEEP_STRAGGLER(revival, .prepare = prepare_accounts_in_a_late_page, .victim = delete_and_insert)
+SWEEP_STRAGGLER(revival, .prepare = prepare_highest_version, .victim = delete_and_insert)
 SWEEP_STRAGGLER(commit, .prepare = prepare_accounts_in_a_late_page, .victim = transfer_to_bob)

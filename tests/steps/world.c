@@ -35,6 +35,11 @@ void world_reset(void *store)
     *world = (struct world){.now_ns = 1000 * NS_PER_S, .store = store};
 }
 
+uint64_t *world_now_ns(void)
+{
+    return &world->now_ns;
+}
+
 static void pass_time_until(const struct timespec *end)
 {
     uint64_t end_ns = (uint64_t)end->tv_sec * NS_PER_S + (uint64_t)end->tv_nsec;

@@ -7,10 +7,15 @@
 #ifndef STEPS_WORLD_H
 #define STEPS_WORLD_H
 
+#include <stdint.h>
+
 enum { WORLD_STORE_BYTES = 16 << 20 };
 
 /* Starts the simulation afresh, for this process and its puppets. Unless `store` is NULL, it is a
  * mapping of that size that they all have, and that the library gets whenever it maps the store. */
 void world_reset(void *store);
+
+/* The simulated time, which the test may set back. */
+uint64_t *world_now_ns(void);
 
 #endif
