@@ -1,0 +1,73 @@
+# Each model's broken variants, with the outcome that must give each away: see run.sh. Compiling a
+# verifier takes longer than rejecting a variant, so only the first of each is in the short suite.
+broken_variants = {
+  'replace': [
+    ['WRAP_IGNORES_GUARDS', 'no_lost_update'],
+    ['WRAP_KEEPS_EPOCH', 'no_lost_update'],
+    ['WRITER_SKIPS_RECHECK', 'no_lost_update'],
+    ['READER_SKIPS_RECHECK', 'no_torn_read'],
+    ['CARVER_IGNORES_GUARDS', 'one_owner'],
+    ['CARVER_KEEPS_EPOCH', 'no_torn_read'],
+  ],
+  'commit': [
+    ['VALIDATION_PASSES_CLAIMS', 'serializable'],
+    ['NO_VALIDATION', 'serializable'],
+    ['STATUS_HIDES_READS', 'serializable'],
+    ['COMMIT_IGNORES_ABORT', 'serializable'],
+    ['STATUS_REUSED_EARLY', 'reads_are_committed'],
+    ['NOBODY_ABORTS', 'endless'],
+  ],
+  'missing': [
+    ['TOMBSTONE_READS_AS_FLOOR', 'absence_is_validated'],
+    ['DROP_MAY_KEEP_FLOOR', 'absence_is_validated'],
+  ],
+  'rebuild': [
+    ['TARGET_UNGUARDED', 'no_late_copy'],
+    ['COPY_BY_STORE', 'no_late_copy'],
+    ['NO_SEALING', 'no_lost_write'],
+    ['NO_FREEZING', 'no_lost_write'],
+    ['SEGMENT_UNGUARDED', 'no_lost_write'],
+    ['FLOOR_NOT_COPIED', 'no_version_recurs'],
+    ['FROZEN_DROP_IS_DAMAGE', 'index_is_sound'],
+    ['GET_SKIPS_ENTRY', 'get_is_right'],
+  ],
+  'handover': [
+    ['MUTEX_RELEASED_EARLY', 'the_living_are_left_alone'],
+    ['EVICTION_IGNORES_NUMBER', 'the_living_are_left_alone'],
+    ['ADOPTER_SKIPS_EVICTION', 'evicted_before_adopted'],
+    ['TENANT_IGNORES_VISITORS', 'visitors_are_safe'],
+    ['HOLDER_WAITS_FOR_MUTEX', 'nobody_is_stuck'],
+  ],
+  'audit': [
+    ['NO_STATE_BETWEEN', 'only_orphans_are_freed'],
+    ['NO_GUARDS_BEFORE', 'only_orphans_are_freed'],
+    ['NO_GUARDS_AFTER', 'only_orphans_are_freed'],
+    ['NO_STATE_AFTER', 'only_orphans_are_freed'],
+    ['AUDITOR_UNGUARDED', 'only_orphans_are_freed'],
+    ['RECOVERY_SUSPECTS_NOTHING', 'no_block_is_lost'],
+  ],
+  'backup': [
+    ['GUARDS_NOT_KEPT', 'no_key_is_missed'],
+    ['WRITERS_KEEP_NOTHING', 'no_key_is_missed'],
+    ['NUMBER_READ_FIRST', 'no_key_is_missed'],
+    ['COMMIT_IGNORES_CUT', 'no_key_is_missed'],
+    ['COMMITS_NOT_ABORTED', 'no_key_is_missed'],
+    ['WRITES_UNSTAMPED', 'later_writes_are_out'],
+  ],
+}
+
+run_model = find_program('run.sh')
+foreach name, variants : broken_variants
+  model = files(name + '.pml')
+  test(name + ' model', run_model, args: [model, 'sound'], suite: 'models', timeout: 300)
+  test(name + ' model ends', run_model, args: [model, 'finite'], suite: 'soak', timeout: 600)
+  test(name + ' model at length', run_model, args: [model, 'sound', '-DSOAK'],
+    suite: 'soak', timeout: 1800)
+  foreach variant : variants
+    test(name + ' model rejects ' + variant[0], run_model,
+      args: [model, variant[1], '-D' + variant[0]],
+      suite: variant == variants[0] ? 'models' : 'soak',
+      timeout: 300,
+    )
+  endforeach
+endforeach
