@@ -258,6 +258,8 @@ static uint32_t sweep_one_way(void (*scenario)(void), enum fault fault, bool las
  * the library's set-up afresh. */
 static void sweep(void (*scenario)(void), enum fault fault)
 {
+    enum { TIME_LIMIT_S = 280 };
+    test_time_limit(TIME_LIMIT_S);
     injector = shared_alloc(sizeof *injector);
     must(mkdir(temp_path("work"), 0700) == 0 && chdir(temp_path("work")) == 0);
     (void)store_path();

@@ -117,9 +117,8 @@ void chaos_end(struct chaos *chaos)
 
 uint64_t effort(uint64_t short_form, uint64_t long_form)
 {
-    enum { SOAK_LIMIT_S = 1800 };
-    if (!getenv("VERSHM_SOAK"))
-        return short_form;
-    test_time_limit(SOAK_LIMIT_S);
-    return long_form;
+    enum { SHORT_LIMIT_S = 280, SOAK_LIMIT_S = 1800 };
+    bool soak = getenv("VERSHM_SOAK");
+    test_time_limit(soak ? SOAK_LIMIT_S : SHORT_LIMIT_S);
+    return soak ? long_form : short_form;
 }

@@ -30,7 +30,7 @@ void chaos_warmed_up(void);
 /* Kills the workers that are left. */
 void chaos_end(struct chaos *chaos);
 
-/* The first in a short run, and the second if VERSHM_SOAK is set. That lifts the time limit too. */
+/* The first in a short run, and the second if VERSHM_SOAK is set. Sets the time limit to fit. */
 uint64_t effort(uint64_t short_form, uint64_t long_form);
 
 #endif
