@@ -3,7 +3,8 @@
  * Models   Two records in a row of pages of one block each. One client puts, one commits a write of
  *          both records, and one takes a backup.
  * Checks   The backup misses no key. It has all that landed before the cut, and nothing of a write
- *          that saw the cut or that follows one which did. A commit is wholly in or wholly out.
+ *          that saw the cut, that landed once the walk could begin, or that follows such a write. A
+ *          commit is wholly in or wholly out.
  * Omits    Deletes and the floor. Locks. Cancelling, and a second backup. Words never recur
  *          (replace.pml), and a view of a claim is one step (commit.pml).
  * Mirrors  src/backup.c, src/keep.h, record_replace() in src/write.c, attempt() in src/commit.c,
@@ -25,7 +26,8 @@ byte next_page = NONE;
 byte slots[2] = {1, 2}; /* Blocks. Under a claim, the old one. */
 byte staged[2] = NONE;  /* Not NONE: the record is claimed. */
 mtype status = IDLE;
-byte guard_word = NONE; /* The putter's. */
+byte guard_word = NONE; /* The putter's, as is the next. */
+byte guard_fresh = NONE;
 bool taken[BLOCKS] = {0, 1, 1, 0, 0};
 bool keys[BLOCKS] = {0, 0, 1, 0, 0};
 byte versions[BLOCKS] = {0, 1, 1, 0, 0};
@@ -36,9 +38,11 @@ byte archived[2];
 byte at_cut[2];
 byte first_out[2] = NONE;
 byte committed[2];
+bool stragglers_caught;
 
 #define current(key) (staged[key] != NONE && status == COMMITTED -> staged[key] : slots[key])
 #define is_current(block) (block == current(0) || block == current(1))
+#define must_be_out (saw_cut || stragglers_caught)
 #define view_holds (staged[key] == NONE && slots[key] == old && versions[old] == version)
 
 inline read_backup_word() {
@@ -90,7 +94,7 @@ inline value_release() {
 }
 
 inline note_landing(k, landed) {
-    first_out[k] = (saw_cut && first_out[k] == NONE -> landed : first_out[k])
+    first_out[k] = (must_be_out && first_out[k] == NONE -> landed : first_out[k])
 }
 
 inline abort_commit() {
@@ -124,7 +128,7 @@ proctype putter(bool key; byte puts; bool from_the_end) {
         atomic { old = slots[key]; version = versions[old] }
         guard_word = old;
         if
-        :: fresh == NONE -> value_create()
+        :: atomic { fresh == NONE -> value_create(); guard_fresh = fresh }
         :: else
         fi;
 #ifndef NUMBER_READ_FIRST
@@ -145,7 +149,10 @@ proctype putter(bool key; byte puts; bool from_the_end) {
             fi
         :: else
         fi;
-        atomic { guard_word = NONE; old = 0; version = 0; saw_cut = false; wanted_from = 0 }
+        atomic {
+            guard_word = NONE; guard_fresh = fresh;
+            old = 0; version = 0; saw_cut = false; wanted_from = 0
+        }
     :: puts == 0 -> break
     od;
     unfinished--
@@ -201,8 +208,14 @@ inline catch_stragglers() {
     :: atomic { old != NONE && is_current(old) -> key = keys[old]; version = versions[old] }
         atomic { keep_value(); key = 0; old = 0; version = 0 }
     :: else -> old = 0
-    fi
+    fi;
 #endif
+#ifndef LATE_BLOCK_COPIED
+    late = guard_fresh;
+    late = (late != NONE && is_current(late) -> NONE : late);
+    late = (late != NONE && marks[late] == MARK_KEPT -> NONE : late);
+#endif
+    stragglers_caught = true
 }
 
 /* Follows the lookup. Of two copies of a key, a restore takes the later. */
@@ -218,9 +231,12 @@ inline copy_block() {
     }
 }
 
+#define is_worth_a_look (taken[next_page] && next_page != late)
+
 proctype backup() {
     byte key, old, version;
     byte wanted_from = 0;
+    byte late = NONE;
     bool wanted;
     atomic {
         cut = true;
@@ -230,9 +246,9 @@ proctype backup() {
     }
     catch_stragglers();
     do
-    :: atomic { next_page < BLOCKS && !taken[next_page] -> next_page++ }
+    :: atomic { next_page < BLOCKS && !is_worth_a_look -> next_page++ }
     :: atomic {
-        next_page < BLOCKS && taken[next_page] ->
+        next_page < BLOCKS && is_worth_a_look ->
         key = keys[next_page];
         version = versions[next_page];
         wanted = is_current(next_page)

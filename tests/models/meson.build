@@ -49,10 +49,11 @@ broken_variants = {
   'backup': [
     ['GUARDS_NOT_KEPT', 'no_key_is_missed'],
     ['WRITERS_KEEP_NOTHING', 'no_key_is_missed'],
-    ['NUMBER_READ_FIRST', 'no_key_is_missed'],
-    ['COMMIT_IGNORES_CUT', 'no_key_is_missed'],
-    ['COMMITS_NOT_ABORTED', 'no_key_is_missed'],
+    ['NUMBER_READ_FIRST', 'later_writes_are_out'],
+    ['COMMIT_IGNORES_CUT', 'later_writes_are_out'],
+    ['COMMITS_NOT_ABORTED', 'later_writes_are_out'],
     ['WRITES_UNSTAMPED', 'later_writes_are_out'],
+    ['LATE_BLOCK_COPIED', 'later_writes_are_out'],
   ],
 }
 
