@@ -36,6 +36,7 @@ struct actor {
     uint64_t size;
     struct control *control;
     struct store *store;
+    size_t usual_size; /* Of the value that it read last. */
 
     struct client *client; /* NULL until its first write. */
     shared_u64 *guards;    /* The client's guards for calls, or those for cleaning up. */

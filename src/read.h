@@ -23,8 +23,20 @@ HOT uint64_t reading_version(const struct reading *reading)
 INTERNAL vershm_status record_read_slowly(struct actor *actor, const struct key *key, void *buffer,
                                           size_t capacity, struct reading *reading);
 
+/* Returns `actual`; but if that is as last time, by way of a branch, so that the processor need not
+ * wait for it. A copy whose size comes from a cache miss has stores of unknown address, and those
+ * hold up the caller's next lookup. */
+HOT size_t predict(size_t *last, size_t actual)
+{
+    size_t early = *last;
+    __asm__("" : "+r"(early)); /* Or the compiler would use `actual`, knowing them to be equal. */
+    if (likely(*last == actual))
+        return early;
+    return *last = actual;
+}
+
 /* The common case. False says nothing about the key, and may leave garbage in the buffer. */
-HOT bool record_read_quickly(const struct actor *actor, const struct key *key, void *buffer,
+HOT bool record_read_quickly(struct actor *actor, const struct key *key, void *buffer,
                              size_t capacity, struct reading *reading)
 {
     struct view view;
@@ -34,7 +46,7 @@ HOT bool record_read_quickly(const struct actor *actor, const struct key *key, v
     *reading = (struct reading){view.version, shape_value_size(view.shape), true};
     if (unlikely(reading->size > capacity || !actor_knows(actor, start, reading->size)))
         return false;
-    shared_copy(buffer, actor->base + start, reading->size);
+    shared_copy(buffer, actor->base + start, predict(&actor->usual_size, reading->size));
     return view_holds(actor, &view);
 }
 
