@@ -150,7 +150,7 @@ vershm_status index_find_claim(struct actor *actor, uint64_t hash, struct view *
 vershm_status index_find_word(struct actor *actor, uint64_t hash, version_word word,
                               struct view *view)
 {
-    if (likely(index_guess_slot(actor, hash, view) && view->word == word &&
+    if (likely(index_guess_slot(actor, hash, FOR_READING, view) && view->word == word &&
                view_resolve(actor, view) && view_holds(actor, view)))
         return VERSHM_OK;
     return find_keyless(actor, &(struct search){.by = BY_WORD, .hash = hash, .word = word}, view);

@@ -248,11 +248,26 @@ HOT void index_prefetch_block(const struct actor *actor, shared_u64 *bucket, uin
     __builtin_prefetch(actor->base + offset + LINE_BYTES);
 }
 
-/* A view as far as the likeliest slot for a hash, and its word. False if there is none. */
-HOT bool index_guess_slot(const struct actor *actor, uint64_t hash, struct view *view)
+/* A writer asks for a line to be its own at once, and so saves a second trip between cores. */
+enum purpose { FOR_READING, FOR_WRITING };
+
+HOT void prefetch_for(enum purpose purpose, const void *line)
 {
-    if (unlikely(!index_descend(actor, hash, view) || !view->segment) ||
-        unlikely(!(view->slot = bucket_match(view_home(view, hash), hash_fingerprint(hash)))))
+    if (purpose == FOR_WRITING)
+        __builtin_prefetch(line, 1);
+    else
+        __builtin_prefetch(line);
+}
+
+/* A view as far as the likeliest slot for a hash, and its word. False if there is none. */
+HOT bool index_guess_slot(const struct actor *actor, uint64_t hash, enum purpose purpose,
+                          struct view *view)
+{
+    if (unlikely(!index_descend(actor, hash, view) || !view->segment))
+        return false;
+    if (purpose == FOR_WRITING)
+        prefetch_for(purpose, view_home(view, hash));
+    if (unlikely(!(view->slot = bucket_match(view_home(view, hash), hash_fingerprint(hash)))))
         return false;
     /* [publish] Pairs with the CAS that stored the word: the block's bytes are visible. */
     view->word = load_seq(view->slot);
@@ -264,9 +279,10 @@ HOT bool index_guess_slot(const struct actor *actor, uint64_t hash, struct view 
  *
  * Two calls overlap their cache misses only if both fit the processor's window, so every
  * instruction here counts, and nothing here calls out. */
-HOT bool index_guess(const struct actor *actor, const struct key *key, struct view *view)
+HOT bool index_guess(const struct actor *actor, const struct key *key, enum purpose purpose,
+                     struct view *view)
 {
-    if (!index_guess_slot(actor, key->hash, view))
+    if (!index_guess_slot(actor, key->hash, purpose, view))
         return false;
     uint64_t offset = word_offset(view->word);
     size_t key_end = BLOCK_HEADER_BYTES + label_size(key->label);
@@ -275,7 +291,9 @@ HOT bool index_guess(const struct actor *actor, const struct key *key, struct vi
     view->claim = NULL;
     view->value = view->word;
     view->block = (void *)(actor->base + offset);
-    __builtin_prefetch((unsigned char *)view->block + LINE_BYTES);
+    if (purpose == FOR_WRITING)
+        prefetch_for(purpose, view->block);
+    prefetch_for(purpose, (unsigned char *)view->block + LINE_BYTES);
     view->shape = load_relaxed(&view->block->shape);
     view->version = load_relaxed(&view->block->version);
     return likely((uint16_t)view->shape == key->label &&
@@ -286,7 +304,7 @@ INTERNAL vershm_status index_search(struct actor *actor, const struct key *key, 
 
 HOT vershm_status index_find(struct actor *actor, const struct key *key, struct view *view)
 {
-    if (likely(index_guess(actor, key, view) && view_holds(actor, view)))
+    if (likely(index_guess(actor, key, FOR_READING, view) && view_holds(actor, view)))
         return VERSHM_OK;
     return index_search(actor, key, view);
 }

@@ -20,7 +20,8 @@ vershm_args = ['-DVERSHM_RELEASE="@0@"'.format(meson.project_version())]
 keep_loaded = '-Wl,-z,nodelete'
 
 vershm_libraries = both_libraries('vershm', vershm_sources,
-  c_args: vershm_args + ['-DVERSHM_ONE_UNIT', '-fno-semantic-interposition', '-fno-plt'],
+  c_args: vershm_args + ['-DVERSHM_ONE_UNIT', '-fno-semantic-interposition', '-fno-plt'] +
+    cc.get_supported_arguments('-mprfchw'),
   override_options: ['unity=on', 'unity_size=100'],
   include_directories: public_include,
   dependencies: vershm_deps + xxhash_dep,

@@ -40,7 +40,7 @@ HOT bool record_read_quickly(struct actor *actor, const struct key *key, void *b
                              size_t capacity, struct reading *reading)
 {
     struct view view;
-    if (!index_guess(actor, key, &view))
+    if (!index_guess(actor, key, FOR_READING, &view))
         return false;
     uint64_t start = word_offset(view.word) + BLOCK_HEADER_BYTES + label_size(key->label);
     *reading = (struct reading){view.version, shape_value_size(view.shape), true};

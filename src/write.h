@@ -31,7 +31,7 @@ INTERNAL vershm_status record_clear_way(struct actor *actor, const struct key *k
  * was aborted while it waited for another. */
 HOT vershm_status record_locate(struct actor *actor, const struct key *key, struct view *view)
 {
-    if (likely(index_guess(actor, key, view) && view_holds(actor, view)))
+    if (likely(index_guess(actor, key, FOR_WRITING, view) && view_holds(actor, view)))
         return VERSHM_OK;
     /* Through a copy, so that the caller's view can stay in registers. */
     struct view found;
