@@ -12,6 +12,14 @@
 #define WATCH_SLICE_NS (50 * NS_PER_MS)
 #define WATCH_POLL_NS (5 * NS_PER_MS)
 
+/* A get or a put with a short key first tries its common case, with nothing around it: see
+ * index_guess(). Whatever else it is, misuse included, goes the general way. */
+HOT bool is_quick_call(struct session *session, const vershm *db, enum intent intent,
+                       vershm_bytes key, const void *value)
+{
+    return session_is_ready(session, db, intent) && is_two_words(key.size) && key.data && value;
+}
+
 static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, void *buffer,
                                                 size_t capacity, vershm_info *info)
 {
@@ -30,10 +38,8 @@ static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, vo
 FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
                                  vershm_info *info)
 {
-    /* A short key's read, with nothing around it: see index_guess(). */
     struct session *session = this_thread()->latest;
-    if (unlikely(!session_is_ready(session, db, TO_READ) || !is_two_words(key.size) || !key.data ||
-                 !buffer))
+    if (unlikely(!is_quick_call(session, db, TO_READ, key, buffer)))
         return get_in_general(db, key, buffer, capacity, info);
     struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
     struct reading reading;
@@ -81,8 +87,8 @@ vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count)
     return status;
 }
 
-HOT vershm_status write_record(vershm *db, vershm_bytes key, const struct change *change,
-                               uint64_t *version)
+static OUT_OF_LINE vershm_status write_record(vershm *db, vershm_bytes key,
+                                              const struct change *change, uint64_t *version)
 {
     struct session *session;
     struct key hashed;
@@ -105,9 +111,20 @@ HOT vershm_status write_record(vershm *db, vershm_bytes key, const struct change
     return unlikely(status == VERSHM_NOT_FOUND) ? fail_missing(key) : status;
 }
 
-vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
-                         uint64_t *version)
+FLATTEN vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value,
+                                 uint64_t expected, uint64_t *version)
 {
+    struct session *session = this_thread()->latest;
+    if (likely(is_quick_call(session, db, TO_WRITE, key, value.data) &&
+               expected != VERSHM_ABSENT)) {
+        struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
+        uint64_t written = record_update_quickly(&session->actor, &hashed, value, expected);
+        if (likely(written != VERSHM_ABSENT)) {
+            if (version)
+                *version = written;
+            return VERSHM_OK;
+        }
+    }
     return write_record(db, key, &(struct change){.value = value, .expected = expected}, version);
 }
 

@@ -1,7 +1,6 @@
 #include "write.h"
 
 #include "contention.h"
-#include "watch.h"
 
 OUT_OF_LINE vershm_status record_clear_way(struct actor *actor, const struct key *key,
                                            struct view *view)
@@ -47,33 +46,8 @@ HOT vershm_status change_check(const struct change *change, const struct view *v
     return change->erase && !view_exists(view) ? VERSHM_NOT_FOUND : VERSHM_OK;
 }
 
-/* The CAS, on a view that is guarded and fenced; `fresh` is 0 for a delete. */
-HOT bool record_replace(struct actor *actor, const struct view *view, version_word fresh,
-                        uint64_t version)
-{
-    /* [cut] Between the lookup and its validation: see backup.c. */
-    uint64_t backup = load_seq(&actor->control->backup);
-    if (unlikely(!view_holds(actor, view)))
-        return false;
-    if (view->value)
-        keep_value(actor, backup, view->value);
-    if (fresh)
-        value_stamp(actor, fresh, version, backup);
-    /* [publish] Pairs with the loads of the word in index.h. */
-    if (unlikely(!cas_seq(view->slot, view->word, fresh ? fresh : view->word | WORD_TOMBSTONE)))
-        return false;
-
-    if (!view->value)
-        add_relaxed(&view->segment->used, 1);
-    else if (fresh)
-        value_release(actor, view->word, GUARD_WORD);
-    else
-        value_bury(actor, view->word);
-    return true;
-}
-
-vershm_status record_write(struct actor *actor, const struct key *key, const struct change *change,
-                           uint64_t *version)
+OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *key,
+                                       const struct change *change, uint64_t *version)
 {
     version_word fresh = 0;
     vershm_status status;
@@ -98,9 +72,7 @@ vershm_status record_write(struct actor *actor, const struct key *key, const str
             break;
         uint64_t next = change->erase ? 0 : change->version ? change->version : view.version + 1;
         if (likely(record_replace(actor, &view, fresh, next))) {
-            guard_clear(actor);
-            count_one(&actor->client->commits);
-            watch_notify(actor, key->hash);
+            record_finish(actor, key);
             *version = next;
             return VERSHM_OK;
         }

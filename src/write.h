@@ -11,6 +11,7 @@
 #define VERSHM_WRITE_H
 
 #include "claim.h"
+#include "watch.h"
 
 struct change {
     vershm_bytes value;
@@ -38,6 +39,61 @@ HOT vershm_status record_locate(struct actor *actor, const struct key *key, stru
     vershm_status status = record_clear_way(actor, key, &found);
     *view = found;
     return status;
+}
+
+/* The CAS, on a view that is guarded and fenced; `fresh` is 0 for a delete. */
+HOT bool record_replace(struct actor *actor, const struct view *view, version_word fresh,
+                        uint64_t version)
+{
+    /* [cut] Between the lookup and its validation: see backup.c. */
+    uint64_t backup = load_seq(&actor->control->backup);
+    if (unlikely(!view_holds(actor, view)))
+        return false;
+    if (view->value)
+        keep_value(actor, backup, view->value);
+    if (fresh)
+        value_stamp(actor, fresh, version, backup);
+    /* [publish] Pairs with the loads of the word in index.h. */
+    if (unlikely(!cas_seq(view->slot, view->word, fresh ? fresh : view->word | WORD_TOMBSTONE)))
+        return false;
+
+    if (!view->value)
+        add_relaxed(&view->segment->used, 1);
+    else if (fresh)
+        value_release(actor, view->word, GUARD_WORD);
+    else
+        value_bury(actor, view->word);
+    return true;
+}
+
+HOT void record_finish(struct actor *actor, const struct key *key)
+{
+    guard_clear(actor);
+    count_one(&actor->client->commits);
+    watch_notify(actor, key->hash);
+}
+
+/* The common case of record_write(): one try at a small record that exists and is as expected. It
+ * returns the new version, or VERSHM_ABSENT if it has changed nothing. */
+HOT uint64_t record_update_quickly(struct actor *actor, const struct key *key, vershm_bytes value,
+                                   uint64_t expected)
+{
+    enum { MAX_QUICK_BYTES = 4096 }; /* A longer value is not worth building twice. */
+    struct view view;
+    if (unlikely(value.size > MAX_QUICK_BYTES || !index_guess(actor, key, FOR_WRITING, &view) ||
+                 (expected != view.version && expected != VERSHM_ANY)))
+        return VERSHM_ABSENT;
+    version_word fresh;
+    view_guard(actor, &view);
+    if (likely(value_create(actor, key, value, GUARD_FRESH, &fresh) == VERSHM_OK)) {
+        if (likely(record_replace(actor, &view, fresh, view.version + 1))) {
+            record_finish(actor, key);
+            return view.version + 1;
+        }
+        value_free(actor, fresh);
+    }
+    guard_clear(actor);
+    return VERSHM_ABSENT;
 }
 
 /* Gives a key that the view did not find a slot, with a tombstone in it that can be claimed. The
