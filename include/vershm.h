@@ -247,8 +247,9 @@ void vershm_abort(vershm_txn *txn);
 /* Locks
  *
  * Pessimistic locks bind every writer and no reader. They are held until the transaction ends or
- * its thread dies. Waiters sleep and are served in order of arrival; one that does not take its
- * turn within 100 ms is passed over. A request gives VERSHM_BUSY (with VERSHM_NOWAIT),
+ * its thread dies. Waiters sleep and are served in order of arrival; a newcomer can take a
+ * free lock ahead of one only in its first millisecond. One that does not take its turn within
+ * 100 ms is passed over. A request gives VERSHM_BUSY (with VERSHM_NOWAIT),
  * VERSHM_TIMEOUT, or VERSHM_DEADLOCK if it is the one that closes a cycle. */
 
 typedef enum vershm_lock_mode {

@@ -11,6 +11,7 @@
 
 #define SLICE_NS (25 * NS_PER_MS)
 #define SPIN_NS (4 * NS_PER_US)
+#define HEAD_START_NS NS_PER_MS
 enum { TURN_MS = 100 };
 
 /* Either way, as a client in another time namespace has another clock. */
@@ -38,7 +39,11 @@ static struct waiter newcomer(const struct actor *actor, const struct key *key, 
 
 bool queue_is_contested(struct actor *actor, const struct key *key, uint32_t flags)
 {
+    if (likely(client_set_next(actor, &actor->control->queued, 0) == NO_CLIENT))
+        return false;
     struct waiter waiter = newcomer(actor, key, flags);
+    if (flags & TICKET_EXCLUSIVE)
+        waiter.ticket = (os_now_ns() - HEAD_START_NS) << TICKET_TIME_SHIFT | flags;
     return find_ahead(actor, &waiter) != NO_CLIENT;
 }
 

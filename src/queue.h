@@ -8,6 +8,10 @@
  * queue wakes. Every sleep ends within a slice, so a lost wake-up costs no more than that. A waiter
  * beats after each; one that has stopped beating is passed over.
  *
+ * A sleeper takes a hundred short transactions' time to wake, and strict order would leave a hot
+ * lock idle meanwhile. So a newcomer may take a free lock, exclusively, ahead of those who have
+ * waited for less than a millisecond.
+ *
  * The queue only orders tries. Exclusion rests on the claims alone. */
 #ifndef VERSHM_QUEUE_H
 #define VERSHM_QUEUE_H
