@@ -10,7 +10,8 @@
 #include <stdio.h>
 
 #define SLICE_NS (25 * NS_PER_MS)
-#define SPIN_NS (4 * NS_PER_US)
+#define SPIN_NS (8 * NS_PER_US)
+#define SPIN_PAUSE_NS (4 * NS_PER_US) /* Each look takes a cache line from the holder. */
 #define HEAD_START_NS NS_PER_MS
 enum { TURN_MS = 100 };
 
@@ -176,10 +177,10 @@ static bool spin(struct actor *actor, const struct obstacle *obstacle)
     bool behind = obstacle->ahead != NO_CLIENT;
     struct client *other = client_at(actor, behind ? obstacle->ahead : obstacle->holder);
     for (uint64_t end_ns = os_now_ns() + SPIN_NS; os_now_ns() < end_ns;) {
+        os_pause_ns(SPIN_PAUSE_NS);
         if (behind ? !load_seq(&other->ticket)
                    : load_seq(&other->status) != obstacle->holder_status)
             return true;
-        os_pause_ns(0);
 #ifdef VERSHM_TEST_BUILD
         break; /* A schedule that is to replay cannot depend on the clock. */
 #endif

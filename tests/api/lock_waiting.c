@@ -113,6 +113,9 @@ static vershm_txn *take_x(vershm *db)
     return txn;
 }
 
+/* For this long a waiter can be passed by a newcomer who finds the lock free. */
+enum { HEAD_START_MS = 1 };
+
 /* Returns false if the machine was so slow that a waiter may have been passed over. */
 static bool serve_in_order(vershm *db, const role order[], size_t count)
 {
@@ -120,6 +123,7 @@ static bool serve_in_order(vershm *db, const role order[], size_t count)
     int64_t started_ms = now_ms();
     for (size_t i = 0; i < count; i++)
         must_queue(order[i], then_end(LOCK("x", EXCLUSIVE)));
+    sleep_ms(HEAD_START_MS + 1);
     /* The holder asks again before any waiter can have woken, and still comes last. */
     vershm_abort(txn);
     txn = take_x(db);

@@ -26,11 +26,12 @@ static bool refuse_missing(struct exchange *exchange)
 static bool read_record(struct exchange *exchange, struct buffer *value, uint64_t *version)
 {
     vershm_info info = {.size = FIRST_READ_BYTES};
+    vershm *db = exchange->gateway->db;
+    vershm_bytes key = buffer_bytes(&exchange->key);
     vershm_status status;
     do {
         char *data = value ? buffer_reserve(value, info.size) : NULL;
-        status = vershm_get(exchange->gateway->db, buffer_bytes(&exchange->key), data,
-                            value ? value->capacity : 0, &info);
+        status = vershm_get(db, key, data, value ? value->capacity : 0, &info);
     } while (value && status == VERSHM_TOO_SMALL);
     bool found = status == VERSHM_OK || status == VERSHM_TOO_SMALL;
     *version = found ? info.version : VERSHM_ABSENT;
