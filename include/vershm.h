@@ -293,7 +293,7 @@ typedef struct vershm_retry {
 } vershm_retry;
 enum { VERSHM_RETRY_LOCKED = 1 };
 /* clang-format off */
-#define VERSHM_RETRY_INIT {sizeof(vershm_retry), 0, 0, 200, 0, VERSHM_FOREVER, 100, 1000000}
+#define VERSHM_RETRY_INIT {sizeof(vershm_retry), 0, 0, 200, 0, VERSHM_FOREVER, 2000, 1000000}
 /* clang-format on */
 
 typedef vershm_status vershm_body(vershm_txn *txn, void *context);
