@@ -15,8 +15,8 @@
  * grows with its size and with each abort. The owner keeps its locks, backs off and tries again.
  * Obstruction-free. It never waits for a lock while it has claims out.
  *
- * A kill before the CAS leaves claims that settle to their old words, and one after it to the new.
- */
+ * A kill before the CAS leaves claims that settle to their old words, and one after it to the
+ * new ones. */
 #ifndef VERSHM_COMMIT_H
 #define VERSHM_COMMIT_H
 

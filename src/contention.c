@@ -51,8 +51,7 @@ OUT_OF_LINE void contention_back_off(struct actor *actor, uint64_t hash, uint64_
     struct race last = actor->race;
     uint64_t commits = load_relaxed(&actor->client->commits);
     actor->race = (struct race){.hash = hash, .version = version, .commits = commits};
-    /* Unless others have written the record since our last loss, there is nobody to make way for.
-     */
+    /* Unless others have written it since our last loss, there is nobody to make way for. */
     if (hash != last.hash || version <= last.version + (commits - last.commits))
         return;
     uint64_t now_ns = os_now_ns();

@@ -61,8 +61,7 @@ static size_t printable_length(const unsigned char *bytes, size_t size)
     size_t length = lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4;
     if (lead < 0xc2 || lead > 0xf4 || length > size)
         return 0;
-    /* The second byte rules out C1 controls, overlong forms, surrogates and what lies past Unicode.
-     */
+    /* The second byte rules out C1 controls, overlong forms, surrogates and non-Unicode. */
     unsigned char least = lead == 0xc2 || lead == 0xe0 ? 0xa0 : lead == 0xf0 ? 0x90 : 0x80;
     unsigned char most = lead == 0xed ? 0x9f : lead == 0xf4 ? 0x8f : 0xbf;
     if (bytes[1] < least || bytes[1] > most)

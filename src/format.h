@@ -179,7 +179,8 @@ struct segment {
     shared_u64 successor; /* The entry that will replace this segment's. Set once. */
     shared_u64 floor;     /* No key without a slot here had a higher version. */
     shared_u64 used;      /* Slots taken, roughly. */
-    uint64_t spare[2];
+    shared_u64 born; /* The epoch at its making, plus one: an entry recurs only with another. */
+    uint64_t spare;
     shared_u64 slots[];
 };
 

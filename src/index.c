@@ -173,15 +173,17 @@ bool index_sight(struct actor *actor, struct view *view, uint32_t slot, struct s
                 : word_thawed(view->word) == WORD_EMPTY || word_thawed(view->word) == WORD_DROPPED;
         if (!is_record || !sighting->sound)
             view->value = 0;
-        if (view_holds(actor, view))
-            return true;
-        /* Under a guard the entry cannot recur, so its holder may go on in the new epoch. */
-        uint64_t epoch = load_acquire(&actor->control->epoch);
-        bool guarded = actor->guards &&
-                       load_relaxed(&actor->guards[GUARD_SEGMENT]) == word_offset(view->entry_word);
-        if (load_seq(view->entry) != view->entry_word || (epoch != view->epoch && !guarded))
+        /* A walk of a whole segment must outlast a change of epoch, or a writer who keeps having
+         * pages carved would starve it. */
+        uint64_t born = load_relaxed(&view->segment->born);
+        if (view_holds(actor, view)) {
+            if (!view->born)
+                view->born = born;
+            return view->born == born;
+        }
+        view->epoch = load_acquire(&actor->control->epoch);
+        if (load_seq(view->entry) != view->entry_word)
             return false;
-        view->epoch = epoch;
     }
 }
 

@@ -36,6 +36,7 @@ struct view {
     struct place place;
     uint32_t depth;          /* The bits of the path that led to the entry. */
     struct segment *segment; /* NULL: the entry is vacant. */
+    uint64_t born;           /* The segment's, once index_sight() has seen it. */
     shared_u64 *slot;        /* The key's, else the one where the search ended; NULL: none. */
     version_word word;
 
@@ -179,6 +180,7 @@ HOT bool index_descend(const struct actor *actor, uint64_t hash, struct view *vi
     view->depth = ROOT_BITS;
     view->slot = NULL;
     view->segment = NULL;
+    view->born = 0;
     /* [publish] Pairs with the CAS in publish_successor(): the node or segment is complete. */
     while (unlikely(entry_kind(view->entry_word = load_seq(view->entry)) != ENTRY_SEGMENT)) {
         uint64_t offset = word_offset(view->entry_word);

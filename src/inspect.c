@@ -34,8 +34,9 @@ static vershm_status count_entry(struct actor *actor, struct view *view, uint64_
         struct sighting sighting;
         if (!word_is_record(word))
             continue;
-        if (word & (WORD_CLAIM | WORD_TOMBSTONE) && !index_sight(actor, view, slot, &sighting))
-            break;
+        if ((word & (WORD_CLAIM | WORD_TOMBSTONE)) &&
+            (*again = !index_sight(actor, view, slot, &sighting)))
+            return VERSHM_OK;
         if (!(word & (WORD_CLAIM | WORD_TOMBSTONE)) || view_exists(view))
             records++;
         else if (view->value)

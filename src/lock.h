@@ -4,8 +4,7 @@
  * and joining or leaving replaces that block. Either way one CAS on the key's slot does it, and the
  * log has an entry for it first. A missing key gets a tombstone to hang the claim on.
  *
- * At the end of a transaction none of this is needed: one change of status ends all of its locks.
- */
+ * A transaction's end needs none of this: one change of status ends all of its locks. */
 #ifndef VERSHM_LOCK_H
 #define VERSHM_LOCK_H
 

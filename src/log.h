@@ -14,8 +14,7 @@
  * yet in use. Uses GUARD_PART. VERSHM_FULL. */
 INTERNAL vershm_status log_reserve(struct actor *actor, enum log_name name, uint64_t *reference);
 
-/* Fills the reserved entry and puts it in use; or takes that back, if its claim was not installed.
- */
+/* Fills the reserved entry and puts it in use; or takes that back if its CAS failed. */
 INTERNAL void log_append(struct actor *actor, enum log_name name, enum claim_mode mode,
                          uint64_t hash, version_word old, version_word staged);
 INTERNAL void log_retract(struct actor *actor, enum log_name name);

@@ -1,4 +1,4 @@
-# In layers, lowest first. A file includes only from its own layer and those above it in this list.
+# Lowest layer first; docs/design.md has the table.
 vershm_sources = files(
   'error.c', 'os.c', 'draft.c',
   'file.c', 'label.c', 'mapping.c', 'presence.c', 'store.c', 'actor.c',

@@ -184,8 +184,7 @@ static bool try_carve(struct actor *actor, uint32_t page, uint32_t state, uint32
         atomic_thread_fence(memory_order_release);
         write_blocks(actor, page, size_class);
     } else {
-        /* Takers that found the page busy have forgotten their blocks; an audit offers them again.
-         */
+        /* Takers that found it busy have forgotten their blocks; an audit offers them again. */
         store_seq(page_state(actor, page), state);
         pageset_add(actor, PAGES_SUSPECT, page);
         return false;

@@ -59,6 +59,8 @@ static vershm_status block_create(struct actor *actor, uint32_t size_class, enum
     shared_clear(&segment->parent, class_bytes[size_class] - sizeof segment->state);
     store_relaxed(&segment->parent, place.parent);
     store_relaxed(&segment->index, place.index);
+    uint64_t epoch = load_acquire(&actor->control->epoch);
+    store_relaxed(&segment->born, epoch + 1);
     store_release(&segment->state, state_make(kind, word_tag(reference), 0));
     *entry = kind == BLOCK_NODE
                  ? reference | ENTRY_NODE

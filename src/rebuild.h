@@ -10,8 +10,8 @@
  *  5. Publish the successor by a CAS on the entry. The winner retires the old segment.
  *
  * Whoever meets a sealed slot does all that is still to do; whoever meets a frozen word does 3 to
- * 5, which allocate nothing. So a stopped grower holds nobody up, even in a full store. Lock-free.
- */
+ * 5, which allocate nothing. So a stopped grower holds nobody up, even in a full store, and
+ * growth is lock-free. */
 #ifndef VERSHM_REBUILD_H
 #define VERSHM_REBUILD_H
 

@@ -92,7 +92,7 @@ vershm_status reclaim_make_room(struct actor *actor, uint32_t size_class, uint32
     } else if (now == EFFORT_CANCEL_BACKUP) {
         if (keep_cancel(actor, load_seq(&actor->control->backup)))
             *effort = EFFORT_EVERYTHING;
-    } else {
+    } else if (now == EFFORT_GROW || now == EFFORT_LAST_GROWTH) {
         vershm_status status = grow(actor);
         if (status == VERSHM_OK)
             *effort = 0;

@@ -77,8 +77,7 @@ static vershm_status join(vershm *db, bool as_opener)
 
 static void renew_in_child(vershm *db)
 {
-    /* The other threads stopped anywhere, perhaps inside realloc(), so their memory is left alone.
-     */
+    /* The other threads stopped anywhere, perhaps in realloc(), so their memory is left be. */
     struct session *own = NULL;
     for (struct session *session = db->sessions, *next; session; session = next) {
         next = session->next_of_handle;

@@ -155,3 +155,23 @@ Test(scan, visits_each_lasting_record_once_and_whole_while_others_write)
     crowd_stop(writers);
     store_finish(all->db);
 }
+
+/* Values of ever other sizes have pages carved anew every few microseconds. */
+static void rewrite_in_all_sizes(vershm *db, rng *random)
+{
+    enum { KEYS = 8, MAX_SIZE = 40000 };
+    must_ok(
+        put_numbered(db, UINT32_MAX + rng_below(random, KEYS), 16 + rng_below(random, MAX_SIZE)));
+}
+
+Test(scan, of_large_segments_ends_while_pages_are_carved_without_pause)
+{
+    enum { MANY = SCALED(800000) };
+    vershm *db = store_open();
+    put_range(db, 0, MANY, 16);
+    crowd *writers = crowd_start(db, 1, rewrite_in_all_sizes);
+    crowd_await_rounds(writers, 1000);
+    must_ge(count_records(db, ""), MANY);
+    crowd_stop(writers);
+    store_finish(db);
+}
