@@ -145,11 +145,16 @@ static vershm_status lock_if_free(vershm_txn *txn, vershm_bytes key, vershm_lock
     vershm_status status = add_target(txn, key, 0, &target);
     if (status != VERSHM_OK)
         return status;
+    struct item *item = &txn->set.items[target.item];
+    bool was_read = item->read;
     /* Afterwards too: the last holder may have deleted it. */
     struct wait wait = txn_wait(txn, VERSHM_NOWAIT);
     if ((status = require_existing(txn, &target)) == VERSHM_OK &&
         (status = lock_target(txn, &target, mode, &wait)) == VERSHM_OK)
         status = require_existing(txn, &target);
+    /* An optimistic mode reads the key, and one that is skipped must not fail the commit. */
+    if (status != VERSHM_OK && !was_read)
+        item->read = item->existed = false;
     return conclude(txn, &target, 1, mode, items_before, wait.met_own_lock ? VERSHM_BUSY : status);
 }
 
