@@ -1,6 +1,7 @@
 /* At ten times the usual size, time and memory grow in proportion. Suite `soak`. */
 #include "fixtures.h"
 
+#include <malloc.h>
 #include <stdio.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -95,13 +96,20 @@ typedef struct txn_costs {
     int64_t time_us, memory_kib;
 } txn_costs;
 
+/* Not the resident size: that moves by whole huge pages of the store. */
+static uint64_t heap_bytes(void)
+{
+    struct mallinfo2 heap = mallinfo2();
+    return heap.uordblks + heap.hblkhd;
+}
+
 static void measure_transactions(unsigned records, void *context)
 {
     txn_costs *spent = context;
     vershm *db = store_open();
     const vershm_bytes *keys = number_keys(records);
     bank_open(db, records);
-    long before_kib = usage().ru_maxrss;
+    uint64_t before_bytes = heap_bytes(), most_bytes = 0;
     lap_us();
     for (int round = 0; round < 10; round++) {
         vershm_txn *txn = begin(db);
@@ -109,9 +117,11 @@ static void measure_transactions(unsigned records, void *context)
             must_ok(vershm_lock_all(txn, keys, records, EXCLUSIVE, VERSHM_NOWAIT));
         for (size_t n = 0; n < records; n++)
             must_ok(txn_add_amount(txn, keys[n], n % 2 ? 1 : -1));
+        if (heap_bytes() > most_bytes)
+            most_bytes = heap_bytes();
         must_ok(vershm_commit(txn));
     }
-    *spent = (txn_costs){lap_us(), usage().ru_maxrss - before_kib};
+    *spent = (txn_costs){lap_us(), (int64_t)(most_bytes - before_bytes) / 1024};
     must_balance(db, records);
     store_finish(db);
     must_eq(unlink(store_path()), 0);
