@@ -31,6 +31,9 @@ static void take_turns(unsigned index, void *context)
     for (unsigned turn = 0; turn < TURNS; turn++) {
         vershm_txn *txn = hold(db, LOCKED_KEY);
         uint64_t seen = scene->turns;
+        /* Or one might be done before the other has begun. */
+        if (seen == 0)
+            await_queued(db, 1);
         if (turn % 64 == 0)
             sleep_us(100);
         scene->turns = seen + 1;
