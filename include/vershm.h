@@ -384,7 +384,7 @@ typedef struct vershm_stats {
     uint64_t clients;        /* Live threads that have written. */
     /* Totals since creation. They survive the clients that they count. */
     uint64_t commits;    /* Plain writes, and transactions that wrote or locked. */
-    uint64_t conflicts;  /* VERSHM_STALE and VERSHM_CONFLICT, and races that were retried inside. */
+    uint64_t conflicts;  /* Stale versions, changed reads, and adds and commits retried inside. */
     uint64_t lock_waits; /* Requests that had to queue. */
     uint64_t timeouts;
     uint64_t deadlocks;
