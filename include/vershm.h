@@ -167,7 +167,8 @@ typedef struct vershm_read {
 } vershm_read;
 
 /* vershm_get() for each element, with their cache misses overlapped. It is no snapshot. Returns
- * VERSHM_OK unless an element fails in another way than the above, which ends the call. */
+ * VERSHM_OK unless an element fails in another way than the above. That ends the call: the elements
+ * before it have been read, and it and those after it get the call's status. */
 vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count);
 
 /* Stores value if the record is at version `expected`, and reports the new version. */
@@ -204,21 +205,23 @@ vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *
 
 /* Transactions
  *
- * Writes stay private until commit, and the transaction reads its own. Every read, of a missing key
- * too, is checked at commit. A commit raises each written record's version by one; until then the
- * transaction sees its own write under the version that the record had (VERSHM_ABSENT if none).
+ * Writes stay private until commit, and the transaction reads its own. Whatever a call has told the
+ * caller about a record is checked at commit: a value, a version, that it exists or that it is
+ * missing. A commit raises each written record's version by one; until then the transaction sees
+ * its own write under the version that the record had (VERSHM_ABSENT if none).
  * An `expected` that does not match at the call gives VERSHM_STALE; a change after it, a
  * VERSHM_CONFLICT at commit. Commit and abort end the transaction whatever they return.
  *
  * Each value read is whole and was committed, but only a successful commit shows that the reads
  * belong to one state. Reading a key again gives the same version or VERSHM_CONFLICT; a first read
- * never conflicts, nor does a VERSHM_ANY write of a key that was not read. A read-only handle can
+ * never conflicts, nor does a VERSHM_ANY put of a key that was not read. A read-only handle can
  * run transactions that only read. */
 
 /* The library owns *txn. VERSHM_INVALID if this thread has a transaction open on db. */
 vershm_status vershm_begin(vershm *db, vershm_txn **txn);
 
-/* As vershm_get(). */
+/* As vershm_get(). Getting the transaction's own put counts as a read of the record only if info is
+ * given, since that tells the record's version. */
 vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, size_t capacity,
                              vershm_info *info);
 
@@ -226,7 +229,9 @@ vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, si
 vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
                              uint64_t expected);
 
-/* Never waits. VERSHM_NOT_FOUND as from vershm_delete(), which counts as a read of the key. */
+/* Never waits. VERSHM_NOT_FOUND as from vershm_delete(), which counts as a read of the key. With
+ * VERSHM_ANY, VERSHM_OK counts as a read of its existence alone: the commit conflicts if the record
+ * is gone by then, but not if it has only changed. */
 vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expected);
 
 /* Makes all of the writes visible at one instant, or none, and releases the locks. Waits for
@@ -271,7 +276,8 @@ vershm_status vershm_lock_all(vershm_txn *txn, const vershm_bytes *keys, size_t 
                               vershm_lock_mode mode, int32_t timeout_ms);
 
 /* SKIP LOCKED: the first key that exists and can be locked at once. VERSHM_BUSY if those that exist
- * are all locked, VERSHM_NOT_FOUND if none exists. */
+ * are all locked. Keys that were skipped are not checked at commit, but VERSHM_NOT_FOUND, if none
+ * exists, counts as a read of them all. */
 vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
                               vershm_lock_mode mode, size_t *index);
 

@@ -128,13 +128,14 @@ vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_m
     return lock_keys(txn, &name, 1, SHAPE_NAME, mode, timeout_ms);
 }
 
-/* VERSHM_NOT_FOUND, without a sentence, unless the key exists as the transaction sees it. */
-static vershm_status require_existing(vershm_txn *txn, const struct target *target)
+/* VERSHM_NOT_FOUND, without a sentence, unless the key exists as the transaction sees it. With
+ * `as_read`, a reading that it has already made decides. */
+static vershm_status require_existing(vershm_txn *txn, const struct item *item, bool as_read)
 {
-    const struct item *item = &txn->set.items[target->item];
     struct key key = item_key(&txn->set, item);
-    struct reading reading = {.exists = item->write == WRITE_PUT};
-    vershm_status status = item->write ? VERSHM_OK : record_look(txn->actor, &key, &reading);
+    struct reading reading = {.exists = item->write ? item->write == WRITE_PUT : item->existed};
+    bool known = item->write || (as_read && item->read);
+    vershm_status status = known ? VERSHM_OK : record_look(txn->actor, &key, &reading);
     return status == VERSHM_OK && !reading.exists ? VERSHM_NOT_FOUND : status;
 }
 
@@ -149,13 +150,54 @@ static vershm_status lock_if_free(vershm_txn *txn, vershm_bytes key, vershm_lock
     bool was_read = item->read;
     /* Afterwards too: the last holder may have deleted it. */
     struct wait wait = txn_wait(txn, VERSHM_NOWAIT);
-    if ((status = require_existing(txn, &target)) == VERSHM_OK &&
+    if ((status = require_existing(txn, item, false)) == VERSHM_OK &&
         (status = lock_target(txn, &target, mode, &wait)) == VERSHM_OK)
-        status = require_existing(txn, &target);
+        status = require_existing(txn, item, !was_read);
     /* An optimistic mode reads the key, and one that is skipped must not fail the commit. */
     if (status != VERSHM_OK && !was_read)
         item->read = item->existed = false;
     return conclude(txn, &target, 1, mode, items_before, wait.met_own_lock ? VERSHM_BUSY : status);
+}
+
+/* VERSHM_NOT_FOUND comes without a sentence, and leaves the keys unread. */
+static vershm_status lock_first_free(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                                     vershm_lock_mode mode, size_t *index)
+{
+    size_t locked = 0;
+    for (size_t i = 0; i < count; i++) {
+        vershm_status status = lock_if_free(txn, keys[i], mode);
+        if (status == VERSHM_OK && index)
+            *index = i;
+        if (status != VERSHM_BUSY && status != VERSHM_NOT_FOUND)
+            return status;
+        locked += status == VERSHM_BUSY;
+    }
+    if (locked)
+        return fail(VERSHM_BUSY, "of the %zu keys, all %zu that exist are locked", count, locked);
+    return VERSHM_NOT_FOUND;
+}
+
+/* That none of the keys exists is a result like any other, so it takes a read of each. If one has
+ * come meanwhile, this sets *appeared and forgets the reads. */
+static vershm_status read_as_missing(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                                     bool *appeared)
+{
+    uint32_t items_before = txn->set.count;
+    vershm_status status = VERSHM_OK;
+    for (size_t i = 0; i < count && status == VERSHM_OK && !*appeared; i++) {
+        struct target target;
+        if ((status = add_target(txn, keys[i], 0, &target)) != VERSHM_OK)
+            break;
+        struct item *item = &txn->set.items[target.item];
+        if (!item->write && (status = txn_look(txn, item)) == VERSHM_OK)
+            *appeared = item->existed;
+    }
+    if (status == VERSHM_OK && !*appeared)
+        return fail(VERSHM_NOT_FOUND, "none of the %zu keys exists", count);
+    for (uint32_t i = items_before; i < txn->set.count; i++)
+        txn->set.items[i].read = false;
+    workset_shrink(&txn->set, items_before);
+    return status;
 }
 
 vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
@@ -165,16 +207,10 @@ vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t 
     if ((status = check_request(txn, mode, VERSHM_NOWAIT)) != VERSHM_OK ||
         (status = check_array(keys, count, "keys")) != VERSHM_OK)
         return status;
-    size_t locked = 0;
-    for (size_t i = 0; i < count; i++) {
-        status = lock_if_free(txn, keys[i], mode);
-        if (status == VERSHM_OK && index)
-            *index = i;
-        if (status != VERSHM_BUSY && status != VERSHM_NOT_FOUND)
-            return status;
-        locked += status == VERSHM_BUSY;
+    for (bool again = true; again;) {
+        again = false;
+        if ((status = lock_first_free(txn, keys, count, mode, index)) == VERSHM_NOT_FOUND)
+            status = read_as_missing(txn, keys, count, &again);
     }
-    if (locked)
-        return fail(VERSHM_BUSY, "of the %zu keys, all %zu that exist are locked", count, locked);
-    return fail(VERSHM_NOT_FOUND, "none of the %zu keys exists", count);
+    return status;
 }

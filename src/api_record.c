@@ -51,20 +51,23 @@ FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, siz
 /* Enough keys to keep the processor's miss queue full, few enough to stay in its nearest cache. */
 enum { BATCH_KEYS = 32 };
 
-static vershm_status get_batch(struct actor *actor, vershm_read *reads, size_t count)
+HOT vershm_status check_read(const struct actor *actor, const vershm_read *read, struct key *key)
+{
+    vershm_status status = check_array(read->buffer, read->capacity, "a buffer");
+    return status == VERSHM_OK ? check_key(actor, read->key, 0, key) : status;
+}
+
+/* Counts *done up for each element that it has read. */
+static vershm_status get_batch(struct actor *actor, vershm_read *reads, size_t count, size_t *done)
 {
     struct key keys[BATCH_KEYS];
     shared_u64 *buckets[BATCH_KEYS];
-    for (size_t i = 0; i < count; i++) {
-        vershm_status status = check_array(reads[i].buffer, reads[i].capacity, "a buffer");
-        if (status != VERSHM_OK ||
-            (status = check_key(actor, reads[i].key, 0, &keys[i])) != VERSHM_OK)
-            return reads[i].status = status;
-        buckets[i] = index_prefetch_bucket(actor, keys[i].hash);
-    }
-    for (size_t i = 0; i < count; i++)
+    size_t valid = 0;
+    for (; valid < count && check_read(actor, &reads[valid], &keys[valid]) == VERSHM_OK; valid++)
+        buckets[valid] = index_prefetch_bucket(actor, keys[valid].hash);
+    for (size_t i = 0; i < valid; i++)
         index_prefetch_block(actor, buckets[i], keys[i].hash);
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < valid; i++) {
         vershm_read *read = &reads[i];
         struct reading reading;
         vershm_status status = record_read(actor, &keys[i], read->buffer, read->capacity, &reading);
@@ -72,8 +75,10 @@ static vershm_status get_batch(struct actor *actor, vershm_read *reads, size_t c
         if (unlikely(status != VERSHM_OK && status != VERSHM_NOT_FOUND &&
                      status != VERSHM_TOO_SMALL))
             return status;
+        ++*done;
     }
-    return VERSHM_OK;
+    /* Once more, as the reads may have replaced its sentence. */
+    return valid < count ? check_read(actor, &reads[valid], &keys[valid]) : VERSHM_OK;
 }
 
 vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count)
@@ -82,8 +87,12 @@ vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count)
     vershm_status status = session_enter(db, TO_READ, &session);
     if (status == VERSHM_OK)
         status = check_array(reads, count, "reads");
-    for (size_t done = 0; status == VERSHM_OK && done < count; done += BATCH_KEYS)
-        status = get_batch(&session->actor, reads + done, min_u64(count - done, BATCH_KEYS));
+    size_t done = 0;
+    while (status == VERSHM_OK && done < count)
+        status = get_batch(&session->actor, reads + done, min_u64(count - done, BATCH_KEYS), &done);
+    /* A status that the caller had zeroed would read as VERSHM_OK. */
+    for (; reads && done < count; done++)
+        reads[done].status = status;
     return status;
 }
 

@@ -40,20 +40,22 @@ vershm_status txn_look(vershm_txn *txn, struct item *item)
     return status == VERSHM_OK ? txn_observe(txn, item, reading.exists, reading.version) : status;
 }
 
-static OUT_OF_LINE vershm_status read_own_write(vershm_txn *txn, const struct item *item,
-                                                void *buffer, size_t capacity,
+/* An own write shows under the record's version. Unless that is told, a blind write stays blind. */
+static OUT_OF_LINE vershm_status read_own_write(vershm_txn *txn, struct item *item, void *buffer,
+                                                size_t capacity, bool tells_version,
                                                 struct reading *reading)
 {
     *reading = (struct reading){0};
     if (item->write == WRITE_ERASE)
         return VERSHM_NOT_FOUND;
-    /* A blind write stays blind: the version is told, but not remembered. */
-    struct key key = item_key(&txn->set, item);
-    struct reading base = {item->version, 0, item->existed};
-    vershm_status status = item->read ? VERSHM_OK : record_look(txn->actor, &key, &base);
-    if (status != VERSHM_OK)
-        return status;
-    *reading = (struct reading){reading_version(&base), item->value_size, true};
+    if (tells_version && (!item->read || item->any_version)) {
+        vershm_status status = txn_look(txn, item);
+        if (status != VERSHM_OK)
+            return status;
+        item->any_version = false;
+    }
+    *reading =
+        (struct reading){item->existed ? item->version : VERSHM_ABSENT, item->value_size, true};
     if (reading->size > capacity)
         return VERSHM_TOO_SMALL;
     bytes_copy(buffer, item_value(&txn->set, item).data, reading->size);
@@ -73,8 +75,8 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *bu
         return status;
     struct reading reading;
     if (unlikely(item->write))
-        return report_reading(read_own_write(txn, item, buffer, capacity, &reading), key, capacity,
-                              &reading, info);
+        return report_reading(read_own_write(txn, item, buffer, capacity, info, &reading), key,
+                              capacity, &reading, info);
     uint64_t lock = item->hold.exclusive_entry;
     if (!lock || !record_read_held(txn->actor, load_relaxed(&log_entry(txn->actor, lock)->old),
                                    buffer, capacity, &reading))
@@ -96,10 +98,14 @@ static vershm_status check_expected(vershm_txn *txn, struct item *item, const st
         return VERSHM_OK;
     struct reading reading;
     vershm_status status = record_look(txn->actor, key, &reading);
-    if (status == VERSHM_OK && !item->read)
-        status = txn_observe(txn, item, reading.exists, reading.version);
-    if (status != VERSHM_OK || reading_version(&reading) == expected)
+    if (status != VERSHM_OK)
         return status;
+    if (!item->read || (item->any_version && reading.exists))
+        (void)txn_observe(txn, item, reading.exists, reading.version);
+    item->any_version = false;
+    item->contradicted |= item->existed != reading.exists;
+    if (reading_version(&reading) == expected)
+        return VERSHM_OK;
     contention_count(txn->actor, key->hash);
     return fail_stale(key_bytes(key), erase, expected, reading_version(&reading));
 }
@@ -133,17 +139,13 @@ vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expe
     vershm_status status = begin_write(txn, key, expected, true, &item);
     if (status != VERSHM_OK)
         return status;
-    bool exists = item->write ? item->write == WRITE_PUT : item->existed;
     if (!item->write && !item->read) {
-        struct key hashed = item_key(&txn->set, item);
-        struct reading reading;
-        status = record_look(txn->actor, &hashed, &reading);
-        exists = status == VERSHM_OK && reading.exists;
-        if (status == VERSHM_OK && !exists)
-            status = txn_observe(txn, item, false, reading.version);
+        if ((status = txn_look(txn, item)) != VERSHM_OK)
+            return status;
+        item->any_version = item->existed;
     }
-    if (status != VERSHM_OK || !exists)
-        return status != VERSHM_OK ? status : fail_missing(key);
+    if (!(item->write ? item->write == WRITE_PUT : item->existed))
+        return fail_missing(key);
     item->write = WRITE_ERASE;
     item->value_size = 0;
     return VERSHM_OK;

@@ -239,17 +239,17 @@ static vershm_status commit_alone(vershm_txn *txn, struct item *item)
     struct key key = item_key(&txn->set, item);
     /* A write cannot expect a particular absence. */
     vershm_status status = item->read && !item->existed ? validate_item(txn, item) : VERSHM_OK;
-    if (status != VERSHM_OK)
-        return status;
     struct change change = {item_value(&txn->set, item), item->write == WRITE_ERASE, VERSHM_ANY, 0};
-    if (item->read)
-        change.expected = item->committed;
-    uint64_t version = VERSHM_ABSENT;
-    status = txn_write_now(txn, &key, &change, &version);
-    if (status == VERSHM_STALE)
-        return txn_observe_change(txn, item, version != VERSHM_ABSENT, version);
-    item->committed = version;
-    return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
+    while (status == VERSHM_OK) {
+        if (item->read)
+            change.expected = item->existed ? item->version : VERSHM_ABSENT;
+        item->committed = VERSHM_ABSENT;
+        status = txn_write_now(txn, &key, &change, &item->committed);
+        if (status != VERSHM_STALE)
+            return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
+        status = txn_observe_change(txn, item, item->committed != VERSHM_ABSENT, item->committed);
+    }
+    return status;
 }
 
 /* Turns a forced increment into a write of the value that the record has. */

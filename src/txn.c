@@ -18,14 +18,23 @@ vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status sta
     return status;
 }
 
+/* Whether all that the caller was told of the item is true of this other reading too. */
+static bool is_as_told(const vershm_txn *txn, const struct item *item, bool exists,
+                       uint64_t version)
+{
+    if (item->contradicted || exists != item->existed)
+        return false;
+    /* A missing key's revision also moves when its tombstone is dropped, or any other of its
+     * segment. Neither the first nor the transaction's own doing of the second is a change. */
+    return exists ? item->any_version
+                  : item->version == (version | 1) || txn->actor->drops != txn->drops_at_begin;
+}
+
 OUT_OF_LINE vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists,
                                              uint64_t version)
 {
-    /* A missing key's revision also moves when its tombstone is dropped, or any other of its
-     * segment. Neither the first nor the transaction's own doing of the second is a reason to fail:
-     * the key is missing still, and the commit validates this newer reading like any other. */
-    if (!exists && !item->existed &&
-        (item->version == (version | 1) || txn->actor->drops != txn->drops_at_begin)) {
+    /* The commit validates the newer reading like any other. */
+    if (is_as_told(txn, item, exists, version)) {
         item->version = version;
         return VERSHM_OK;
     }
