@@ -8,8 +8,10 @@
  * - Writes are not synced. A store that was in use when the machine went down, or when it was
  *   copied, is refused; see vershm_backup() and vershm_salvage().
  * - Truncating or overwriting the file under an open handle raises SIGBUS, as with any mapping.
- * - A handle survives fork(). It does not survive _Fork() or a raw clone(), which skip the fork
- *   handlers. The child has none of its parent's locks or transactions.
+ * - A handle survives fork() and _Fork(), but not a raw clone(). The child has none of its parent's
+ *   locks or transactions. Fork handlers may call the library.
+ * - A thread can be cancelled while it waits for a lock, a change or a retry, and in a backup, a
+ *   restore or a salvage. Its transactions are aborted when it exits.
  * - No call is async-signal-safe. The library never prints, exits or installs a signal handler.
  *
  * Conventions
@@ -139,7 +141,8 @@ void vershm_close(vershm *db);
  * compared only under one id. */
 uint64_t vershm_store_id(const vershm *db);
 
-/* Whether the path that was opened has since been removed or given to another file. The handle
+/* Whether the path that was opened now leads to another file, or to none: it was removed or
+ * replaced, a link in it was changed, or overlayfs has copied the file up for a writer. The handle
  * goes on working, but no new process can reach its store by that path. */
 bool vershm_is_unlinked(vershm *db);
 
@@ -217,7 +220,9 @@ vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *
  * never conflicts, nor does a VERSHM_ANY put of a key that was not read. A read-only handle can
  * run transactions that only read. */
 
-/* The library owns *txn. VERSHM_INVALID if this thread has a transaction open on db. */
+/* *txn needs no freeing. Once the transaction has ended, vershm_abort() ignores it and other calls
+ * give VERSHM_INVALID, whatever has begun since. VERSHM_INVALID if this thread has a transaction
+ * open on db. */
 vershm_status vershm_begin(vershm *db, vershm_txn **txn);
 
 /* As vershm_get(). Getting the transaction's own put counts as a read of the record only if info is
@@ -236,8 +241,8 @@ vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expe
 
 /* Makes all of the writes visible at one instant, or none, and releases the locks. Waits for
  * others' locks on written records as a plain write does. Obstruction-free, with backoff: frozen
- * or killed, it holds up nothing that it had not locked. VERSHM_CONFLICT, VERSHM_DEADLOCK,
- * VERSHM_BUSY, VERSHM_TIMEOUT. */
+ * or killed, it holds up nothing that it had not locked. VERSHM_CONFLICT, also if it keeps standing
+ * still for a second in others' way; VERSHM_DEADLOCK, VERSHM_BUSY, VERSHM_TIMEOUT. */
 vershm_status vershm_commit(vershm_txn *txn);
 
 /* Commits, and on success sets versions[i] to the version in which the commit left keys[i]: the
@@ -255,7 +260,10 @@ void vershm_abort(vershm_txn *txn);
  * its thread dies. Waiters sleep and are served in order of arrival; a newcomer can take a
  * free lock ahead of one only in its first millisecond. One that does not take its turn within
  * 100 ms is passed over. A request gives VERSHM_BUSY (with VERSHM_NOWAIT),
- * VERSHM_TIMEOUT, or VERSHM_DEADLOCK if it is the one that closes a cycle. */
+ * VERSHM_TIMEOUT, or VERSHM_DEADLOCK if its transaction is the youngest in a cycle of waits.
+ * A transaction keeps its age through the retries of vershm_transact(), and a victim's passes to
+ * its thread's next transaction if that asks for a lock within a second. So a victim that tries
+ * again wins in the end. */
 
 typedef enum vershm_lock_mode {
     VERSHM_OPTIMISTIC = 1,                 /* Counts as a read: checked at commit. */
@@ -304,11 +312,11 @@ enum { VERSHM_RETRY_LOCKED = 1 };
 
 typedef vershm_status vershm_body(vershm_txn *txn, void *context);
 
-/* Runs body in a transaction and commits; runs it again on VERSHM_CONFLICT or VERSHM_DEADLOCK. Any
- * other status from body aborts and is returned, but only once its reads prove to have been
- * consistent: a refusal such as "not enough balance" never rests on a mix of two states.
- * As body may run many times, side effects belong after the call returns. Body must not commit or
- * abort. */
+/* Runs body in a transaction and commits; runs it again on VERSHM_CONFLICT, and on a
+ * VERSHM_DEADLOCK unless the thread's locks under another handle are its cause. Any other status
+ * from body aborts and is returned, but only once its reads prove to have been consistent: a
+ * refusal such as "not enough balance" never rests on a mix of two states. As body may run many
+ * times, side effects belong after the call returns. Body must not commit or abort. */
 vershm_status vershm_transact(vershm *db, vershm_body *body, void *context,
                               const vershm_retry *retry);
 

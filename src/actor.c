@@ -23,11 +23,19 @@ void actor_destroy(struct actor *actor)
         mapping_release(actor->mappings[--actor->mapping_count]);
 }
 
+static void hold_mapping(struct actor *actor, struct mapping *mapping)
+{
+    /* In this order, as another thread may fork meanwhile. */
+    actor->mappings[actor->mapping_count] = mapping;
+    atomic_signal_fence(memory_order_seq_cst);
+    actor->mapping_count++;
+}
+
 void actor_trim(struct actor *actor)
 {
     struct mapping *newest = actor->mappings[--actor->mapping_count];
     actor_destroy(actor);
-    actor->mappings[actor->mapping_count++] = newest;
+    hold_mapping(actor, newest);
 }
 
 bool actor_extend(struct actor *actor, uint64_t end)
@@ -40,12 +48,15 @@ bool actor_extend(struct actor *actor, uint64_t end)
     uint64_t size = store_size(actor->store);
     uint32_t count = actor->mapping_count;
     if (count == 0 || actor->mappings[count - 1]->length < size) {
-        struct mapping *newer = mapping_acquire(&actor->store->mapping, &actor->store->file, size);
+        struct store *store = actor->store;
+        errno = ENOMEM;
+        struct mapping *newer =
+            count < MAX_MAPPINGS ? mapping_acquire(&store->mapping, &store->file, size) : NULL;
         if (!newer) {
             actor->map_error = errno;
             return false;
         }
-        actor->mappings[actor->mapping_count++] = newer;
+        hold_mapping(actor, newer);
         actor->base = newer->base;
         /* So that the next call trims. */
         atomic_store_explicit(&actor->ready_to_read, NULL, memory_order_relaxed);

@@ -23,7 +23,8 @@ struct race {
     uint32_t streak;
 };
 
-/* Mappings double in length, from 2 MiB to twice the largest file. */
+/* Mappings double in length, from 2 MiB to twice the largest file, unless address space is short.
+ */
 enum { MAX_MAPPINGS = 20 };
 
 struct actor {
@@ -41,6 +42,7 @@ struct actor {
     struct client *client; /* NULL until its first write. */
     shared_u64 *guards;    /* The client's guards for calls, or those for cleaning up. */
     uint32_t client_id;
+    _Atomic uint64_t owner; /* Under which it takes slots: see presence_new_owner(). */
     struct cache cache;
 
     /* The two things that lower layers ask of higher ones: space for the heap (see reclaim.h), and
@@ -54,6 +56,8 @@ struct actor {
     uint64_t drops;       /* Tombstones that this actor has dropped. */
     uint32_t conflicts;   /* That it has met, for sampling. */
     struct race race;
+    uint32_t probed_client; /* The holder that it last asked the kernel about: see queue_probe(). */
+    uint32_t probed_ms;
     int map_error; /* Why the file's new part could not be mapped. 0: it could. */
 
     /* The last is in use. A call may still hold pointers into the others. */

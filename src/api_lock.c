@@ -10,14 +10,15 @@ static enum claim_mode claim_mode_of(vershm_lock_mode mode)
                                              : CLAIM_EXCLUSIVE;
 }
 
-static vershm_status check_request(vershm_txn *txn, vershm_lock_mode mode, int32_t timeout_ms)
+static vershm_status check_request(const vershm_txn *token, vershm_lock_mode mode,
+                                   int32_t timeout_ms, struct txn **txn)
 {
     if (mode < VERSHM_OPTIMISTIC || mode > VERSHM_PESSIMISTIC_FORCE_INCREMENT)
         return fail(VERSHM_INVALID, "%d is no lock mode", (int)mode);
     vershm_status status = check_timeout(timeout_ms);
     if (status != VERSHM_OK)
         return status;
-    return mode == VERSHM_OPTIMISTIC ? check_txn(txn) : check_txn_writes(txn);
+    return mode == VERSHM_OPTIMISTIC ? check_txn(token, txn) : check_txn_writes(token, txn);
 }
 
 /* One key of a request. */
@@ -34,7 +35,7 @@ static int compare_targets(const void *a, const void *b)
     return (first > second) - (first < second);
 }
 
-static vershm_status add_target(vershm_txn *txn, vershm_bytes key, uint32_t space,
+static vershm_status add_target(struct txn *txn, vershm_bytes key, uint32_t space,
                                 struct target *target)
 {
     struct key hashed;
@@ -46,7 +47,7 @@ static vershm_status add_target(vershm_txn *txn, vershm_bytes key, uint32_t spac
     return status;
 }
 
-static vershm_status lock_target(vershm_txn *txn, struct target *target, vershm_lock_mode mode,
+static vershm_status lock_target(struct txn *txn, struct target *target, vershm_lock_mode mode,
                                  struct wait *wait)
 {
     struct item *item = &txn->set.items[target->item];
@@ -61,7 +62,7 @@ static vershm_status lock_target(vershm_txn *txn, struct target *target, vershm_
 }
 
 /* Ends a request. If it failed, the transaction is as it was when it had `items_before`. */
-static vershm_status conclude(vershm_txn *txn, const struct target *targets, size_t count,
+static vershm_status conclude(struct txn *txn, const struct target *targets, size_t count,
                               vershm_lock_mode mode, uint32_t items_before, vershm_status status)
 {
     bool forced =
@@ -79,19 +80,17 @@ static vershm_status conclude(vershm_txn *txn, const struct target *targets, siz
     return status;
 }
 
-static vershm_status lock_keys(vershm_txn *txn, const vershm_bytes *keys, size_t count,
-                               uint32_t space, vershm_lock_mode mode, int32_t timeout_ms)
+static void free_if_any(void *memory)
 {
-    vershm_status status;
-    if ((status = check_request(txn, mode, timeout_ms)) != VERSHM_OK ||
-        (status = check_array(keys, count, "keys")) != VERSHM_OK)
-        return status;
-    struct target few[8];
-    struct target *targets =
-        count <= sizeof few / sizeof *few ? few : calloc(count, sizeof *targets);
-    if (!targets)
-        return fail_memory();
+    if (unlikely(memory))
+        free(memory);
+}
 
+static vershm_status lock_targets(struct txn *txn, const vershm_bytes *keys, size_t count,
+                                  uint32_t space, vershm_lock_mode mode, int32_t timeout_ms,
+                                  struct target *targets)
+{
+    vershm_status status = VERSHM_OK;
     uint32_t items_before = txn->set.count;
     size_t added = 0;
     while (added < count &&
@@ -102,9 +101,24 @@ static vershm_status lock_keys(vershm_txn *txn, const vershm_bytes *keys, size_t
     struct wait wait = txn_wait(txn, timeout_ms);
     for (size_t i = 0; i < added && status == VERSHM_OK; i++)
         status = lock_target(txn, &targets[i], mode, &wait);
-    status = conclude(txn, targets, added, mode, items_before, status);
-    if (targets != few)
-        free(targets);
+    return conclude(txn, targets, added, mode, items_before, status);
+}
+
+static vershm_status lock_keys(const vershm_txn *token, const vershm_bytes *keys, size_t count,
+                               uint32_t space, vershm_lock_mode mode, int32_t timeout_ms)
+{
+    struct txn *txn;
+    vershm_status status;
+    if ((status = check_request(token, mode, timeout_ms, &txn)) != VERSHM_OK ||
+        (status = check_array(keys, count, "keys")) != VERSHM_OK)
+        return status;
+    struct target few[8];
+    struct target *many = NULL;
+    if (count > sizeof few / sizeof *few && !(many = calloc(count, sizeof *many)))
+        return fail_memory();
+    pthread_cleanup_push(free_if_any, many);
+    status = lock_targets(txn, keys, count, space, mode, timeout_ms, many ? many : few);
+    pthread_cleanup_pop(true);
     return status;
 }
 
@@ -130,7 +144,7 @@ vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_m
 
 /* VERSHM_NOT_FOUND, without a sentence, unless the key exists as the transaction sees it. With
  * `as_read`, a reading that it has already made decides. */
-static vershm_status require_existing(vershm_txn *txn, const struct item *item, bool as_read)
+static vershm_status require_existing(struct txn *txn, const struct item *item, bool as_read)
 {
     struct key key = item_key(&txn->set, item);
     struct reading reading = {.exists = item->write ? item->write == WRITE_PUT : item->existed};
@@ -139,7 +153,9 @@ static vershm_status require_existing(vershm_txn *txn, const struct item *item, 
     return status == VERSHM_OK && !reading.exists ? VERSHM_NOT_FOUND : status;
 }
 
-static vershm_status lock_if_free(vershm_txn *txn, vershm_bytes key, vershm_lock_mode mode)
+/* Keeps the holder that is next to be probed in *to_probe. */
+static vershm_status lock_if_free(struct txn *txn, vershm_bytes key, vershm_lock_mode mode,
+                                  uint32_t *to_probe)
 {
     uint32_t items_before = txn->set.count;
     struct target target;
@@ -148,38 +164,44 @@ static vershm_status lock_if_free(vershm_txn *txn, vershm_bytes key, vershm_lock
         return status;
     struct item *item = &txn->set.items[target.item];
     bool was_read = item->read;
-    /* Afterwards too: the last holder may have deleted it. */
     struct wait wait = txn_wait(txn, VERSHM_NOWAIT);
+    wait.skips = true;
+    /* Afterwards too: the last holder may have deleted it. */
     if ((status = require_existing(txn, item, false)) == VERSHM_OK &&
         (status = lock_target(txn, &target, mode, &wait)) == VERSHM_OK)
         status = require_existing(txn, item, !was_read);
+    if (status == VERSHM_BUSY)
+        *to_probe = queue_next_to_probe(txn->actor, *to_probe, wait.holder);
     /* An optimistic mode reads the key, and one that is skipped must not fail the commit. */
     if (status != VERSHM_OK && !was_read)
         item->read = item->existed = false;
     return conclude(txn, &target, 1, mode, items_before, wait.met_own_lock ? VERSHM_BUSY : status);
 }
 
-/* VERSHM_NOT_FOUND comes without a sentence, and leaves the keys unread. */
-static vershm_status lock_first_free(vershm_txn *txn, const vershm_bytes *keys, size_t count,
-                                     vershm_lock_mode mode, size_t *index)
+/* VERSHM_NOT_FOUND comes without a sentence, and leaves the keys unread. Sets *again if all were
+ * locked, but one by a dead holder. */
+static vershm_status lock_first_free(struct txn *txn, const vershm_bytes *keys, size_t count,
+                                     vershm_lock_mode mode, size_t *index, bool *again)
 {
     size_t locked = 0;
-    for (size_t i = 0; i < count; i++) {
-        vershm_status status = lock_if_free(txn, keys[i], mode);
+    uint32_t to_probe = NO_CLIENT;
+    vershm_status status = VERSHM_NOT_FOUND;
+    for (size_t i = 0; i < count && (status == VERSHM_BUSY || status == VERSHM_NOT_FOUND); i++) {
+        status = lock_if_free(txn, keys[i], mode, &to_probe);
         if (status == VERSHM_OK && index)
             *index = i;
-        if (status != VERSHM_BUSY && status != VERSHM_NOT_FOUND)
-            return status;
         locked += status == VERSHM_BUSY;
     }
-    if (locked)
-        return fail(VERSHM_BUSY, "of the %zu keys, all %zu that exist are locked", count, locked);
-    return VERSHM_NOT_FOUND;
+    bool freed = to_probe != NO_CLIENT && queue_probe(txn->actor, to_probe);
+    if (!locked || (status != VERSHM_BUSY && status != VERSHM_NOT_FOUND))
+        return status;
+    *again = freed;
+    return fail(VERSHM_BUSY, "of the %zu keys, all %zu that exist are locked", count, locked);
 }
 
 /* That none of the keys exists is a result like any other, so it takes a read of each. If one has
  * come meanwhile, this sets *appeared and forgets the reads. */
-static vershm_status read_as_missing(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+static vershm_status read_as_missing(struct txn *txn, const vershm_bytes *keys, size_t count,
                                      bool *appeared)
 {
     uint32_t items_before = txn->set.count;
@@ -200,16 +222,17 @@ static vershm_status read_as_missing(vershm_txn *txn, const vershm_bytes *keys, 
     return status;
 }
 
-vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+vershm_status vershm_lock_any(vershm_txn *token, const vershm_bytes *keys, size_t count,
                               vershm_lock_mode mode, size_t *index)
 {
+    struct txn *txn;
     vershm_status status;
-    if ((status = check_request(txn, mode, VERSHM_NOWAIT)) != VERSHM_OK ||
+    if ((status = check_request(token, mode, VERSHM_NOWAIT, &txn)) != VERSHM_OK ||
         (status = check_array(keys, count, "keys")) != VERSHM_OK)
         return status;
     for (bool again = true; again;) {
         again = false;
-        if ((status = lock_first_free(txn, keys, count, mode, index)) == VERSHM_NOT_FOUND)
+        if ((status = lock_first_free(txn, keys, count, mode, index, &again)) == VERSHM_NOT_FOUND)
             status = read_as_missing(txn, keys, count, &again);
     }
     return status;

@@ -1,20 +1,54 @@
 /* The API's calls on a handle as a whole. */
 #include "argument.h"
+#include "descriptor.h"
+#include "handle.h"
 #include "reclaim.h"
-#include "session.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <sys/stat.h>
 
 const char *vershm_version(void)
 {
     return VERSHM_RELEASE;
 }
 
-vershm_status vershm_open(const char *path, const vershm_options *options, vershm **db)
+static bool is_dangling_link(const char *path)
+{
+    struct stat status;
+    return lstat(path, &status) == 0 && S_ISLNK(status.st_mode) && stat(path, &status) != 0;
+}
+
+static vershm_status open_or_create(const char *path, const vershm_options *options, vershm **db)
 {
     /* A new store can be removed again before we open it, but not for ever. */
     enum { MAX_CREATIONS = 8 };
+    bool writable = !(options->flags & VERSHM_RDONLY);
+    vershm_status status = VERSHM_OK;
+    for (uint32_t creations = 0; status == VERSHM_OK; creations++) {
+        /* O_NONBLOCK, or a FIFO at the path would hang us. */
+        int fd = descriptor_open(path, (writable ? O_RDWR : O_RDONLY) | O_NONBLOCK, 0);
+        if (fd >= 0)
+            return handle_open(fd, path, writable ? STORE_WRITE : STORE_READ,
+                               options->lock_timeout_ms, db);
+        if (errno == EISDIR)
+            return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm store: it is a directory", path);
+        if (errno != ENOENT || creations == MAX_CREATIONS)
+            return fail_system("cannot open %s", path);
+        if (!writable || !(options->flags & VERSHM_CREATE))
+            return fail(VERSHM_NOT_FOUND, "there is no store at %s", path);
+        /* Whoever made the link would choose where we create a file. */
+        if (is_dangling_link(path))
+            return fail_system("%s is a link, and no store is created through one; name its "
+                               "target instead",
+                               path);
+        status = store_create(path, options);
+    }
+    return status;
+}
+
+vershm_status vershm_open(const char *path, const vershm_options *options, vershm **db)
+{
     vershm_options chosen;
     vershm_status status = check_given(db, "db");
     if (status != VERSHM_OK)
@@ -23,29 +57,19 @@ vershm_status vershm_open(const char *path, const vershm_options *options, versh
     if ((status = check_path(path)) != VERSHM_OK ||
         (status = take_options(&chosen, options)) != VERSHM_OK)
         return status;
-
-    bool writable = !(chosen.flags & VERSHM_RDONLY);
-    for (uint32_t creations = 0; status == VERSHM_OK; creations++) {
-        /* O_NONBLOCK, or a FIFO at the path would hang us. */
-        int fd = open(path, (writable ? O_RDWR : O_RDONLY) | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
-        if (fd >= 0)
-            return handle_open(fd, path, writable ? STORE_WRITE : STORE_READ,
-                               chosen.lock_timeout_ms, db);
-        if (errno == EISDIR)
-            return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm store: it is a directory", path);
-        if (errno != ENOENT || creations == MAX_CREATIONS)
-            return fail_system("cannot open %s", path);
-        if (!writable || !(chosen.flags & VERSHM_CREATE))
-            return fail(VERSHM_NOT_FOUND, "there is no store at %s", path);
-        status = store_create(path, &chosen);
-    }
+    session_notice_fork();
+    int shield = os_shield();
+    status = open_or_create(path, &chosen, db);
+    os_unshield(shield);
     return status;
 }
 
 void vershm_close(vershm *db)
 {
+    int cause = errno;
     if (db)
-        handle_close(db);
+        (void)handle_close(db);
+    errno = cause;
 }
 
 uint64_t vershm_store_id(const vershm *db)
@@ -55,7 +79,7 @@ uint64_t vershm_store_id(const vershm *db)
 
 bool vershm_is_unlinked(vershm *db)
 {
-    return db && file_is_unlinked(&db->store.file);
+    return db && store_is_unlinked(&db->store);
 }
 
 vershm_status vershm_reclaim(vershm *db)

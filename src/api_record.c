@@ -7,11 +7,6 @@
 
 #include <inttypes.h>
 
-/* How long a waiter goes without looking: if a killed writer owes it a wake-up, or if it cannot ask
- * for one. */
-#define WATCH_SLICE_NS (50 * NS_PER_MS)
-#define WATCH_POLL_NS (5 * NS_PER_MS)
-
 /* A get or a put with a short key first tries its common case, with nothing around it: see
  * index_guess(). Whatever else it is, misuse included, goes the general way. */
 HOT bool is_quick_call(struct session *session, const vershm *db, enum intent intent,
@@ -38,7 +33,7 @@ static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, vo
 FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
                                  vershm_info *info)
 {
-    struct session *session = this_thread()->latest;
+    struct session *session = session_latest();
     if (unlikely(!is_quick_call(session, db, TO_READ, key, buffer)))
         return get_in_general(db, key, buffer, capacity, info);
     struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
@@ -123,7 +118,7 @@ static OUT_OF_LINE vershm_status write_record(vershm *db, vershm_bytes key,
 FLATTEN vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value,
                                  uint64_t expected, uint64_t *version)
 {
-    struct session *session = this_thread()->latest;
+    struct session *session = session_latest();
     if (likely(is_quick_call(session, db, TO_WRITE, key, value.data) &&
                expected != VERSHM_ABSENT)) {
         struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
@@ -258,6 +253,7 @@ vershm_status vershm_wait(vershm *db, vershm_bytes key, uint64_t known, int32_t 
 
     struct actor *actor = &session->actor;
     bool woken = db->store.file.writable && timeout_ms != VERSHM_NOWAIT;
+    struct watcher watcher = {.began_ns = os_now_ns()};
     for (uint64_t deadline_ns = os_deadline_ns(timeout_ms);;) {
         uint32_t armed =
             woken ? watch_arm(actor, hashed.hash) : load_seq(watch_word(actor, hashed.hash));
@@ -272,7 +268,8 @@ vershm_status vershm_wait(vershm *db, vershm_bytes key, uint64_t known, int32_t 
         if (now_ns >= deadline_ns)
             return fail(VERSHM_TIMEOUT, "timed out after %d ms: %s has not changed", timeout_ms,
                         quote(key).text);
-        os_futex_wait(watch_word(actor, hashed.hash), armed,
-                      min_u64(deadline_ns, now_ns + (woken ? WATCH_SLICE_NS : WATCH_POLL_NS)));
+        uint64_t nap_ns = woken ? watch_nap_ns(actor, &watcher) : watch_poll_ns(&watcher, now_ns);
+        watcher.idle = os_futex_wait(watch_word(actor, hashed.hash), armed,
+                                     min_u64(deadline_ns, now_ns + nap_ns));
     }
 }

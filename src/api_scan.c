@@ -77,6 +77,14 @@ static vershm_status scan_entry(struct actor *actor, struct view *view, uint64_t
     return status;
 }
 
+/* Also if the thread is cancelled in the visitor. */
+static void end_scan(void *ended)
+{
+    struct scan *scan = ended;
+    free(scan->keys.bytes);
+    free(scan->value.bytes);
+}
+
 static vershm_status run_scan(vershm *db, struct scan *scan)
 {
     struct session *session;
@@ -86,9 +94,9 @@ static vershm_status run_scan(vershm *db, struct scan *scan)
         return status;
     if (!scan->visit)
         return fail(VERSHM_INVALID, "the visitor is NULL");
+    pthread_cleanup_push(end_scan, scan);
     status = index_walk(&session->actor, scan_entry, scan);
-    free(scan->keys.bytes);
-    free(scan->value.bytes);
+    pthread_cleanup_pop(true);
     return status;
 }
 

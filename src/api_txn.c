@@ -6,14 +6,35 @@
 #include "log.h"
 #include "reclaim.h"
 
-vershm_status refuse_txn(const vershm_txn *txn)
+/* Tokens look like aligned pointers, but lie above any address that a program usually has. */
+enum { TOKEN_STEP = 16, TOKEN_BATCH = TOKEN_STEP << 10 };
+
+static uint64_t new_token(struct thread *thread)
 {
-    if (!txn)
+    static _Atomic uint64_t next_batch = UINT64_C(1) << 48;
+    if (unlikely(thread->next_token % TOKEN_BATCH == 0))
+        thread->next_token = atomic_fetch_add(&next_batch, TOKEN_BATCH);
+    uint64_t token = thread->next_token;
+    thread->next_token += TOKEN_STEP;
+    return token;
+}
+
+OUT_OF_LINE struct txn *txn_find_elsewhere(const vershm_txn *token)
+{
+    session_notice_fork();
+    struct session *session = token && this_thread() ? this_thread()->sessions : NULL;
+    while (session && session->txn.token != (uintptr_t)token)
+        session = session->next;
+    return session ? &session->txn : NULL;
+}
+
+vershm_status refuse_txn(const vershm_txn *token, const struct txn *txn)
+{
+    if (!token)
         return fail(VERSHM_INVALID, "the transaction is NULL");
-    if (txn->locker != &this_thread()->locker)
-        return fail(VERSHM_INVALID, "the transaction belongs to another thread");
-    if (txn->state == TXN_CLOSED)
-        return fail(VERSHM_INVALID, "the transaction has ended, or is the parent process's");
+    if (!txn)
+        return fail(VERSHM_INVALID, "the transaction has ended, or belongs to another thread or to "
+                                    "the parent process");
     return fail(VERSHM_DEADLOCK,
                 "the transaction was the victim of a deadlock, and lost its locks");
 }
@@ -27,12 +48,13 @@ vershm_status vershm_begin(vershm *db, vershm_txn **txn)
         return status;
     if (session->txn.state != TXN_CLOSED)
         return fail(VERSHM_INVALID, "this thread has a transaction open on the handle already");
-    txn_begin(&session->txn);
-    *txn = &session->txn;
+    uint64_t token = new_token(this_thread());
+    txn_begin(&session->txn, token);
+    *txn = (vershm_txn *)token; /* NOLINT(performance-no-int-to-ptr): it is never followed. */
     return VERSHM_OK;
 }
 
-vershm_status txn_look(vershm_txn *txn, struct item *item)
+vershm_status txn_look(struct txn *txn, struct item *item)
 {
     struct key key = item_key(&txn->set, item);
     struct reading reading;
@@ -41,7 +63,7 @@ vershm_status txn_look(vershm_txn *txn, struct item *item)
 }
 
 /* An own write shows under the record's version. Unless that is told, a blind write stays blind. */
-static OUT_OF_LINE vershm_status read_own_write(vershm_txn *txn, struct item *item, void *buffer,
+static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *item, void *buffer,
                                                 size_t capacity, bool tells_version,
                                                 struct reading *reading)
 {
@@ -62,13 +84,14 @@ static OUT_OF_LINE vershm_status read_own_write(vershm_txn *txn, struct item *it
     return VERSHM_OK;
 }
 
-FLATTEN vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer,
+FLATTEN vershm_status vershm_txn_get(vershm_txn *token, vershm_bytes key, void *buffer,
                                      size_t capacity, vershm_info *info)
 {
+    struct txn *txn;
     struct key hashed;
     struct item *item;
     vershm_status status;
-    if (unlikely((status = check_txn(txn)) != VERSHM_OK ||
+    if (unlikely((status = check_txn(token, &txn)) != VERSHM_OK ||
                  (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
                  (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
                  (status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
@@ -91,7 +114,7 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *bu
 
 /* Compares `expected` with the record as it is now, which counts as a read of it. If an earlier
  * read differs, that one stays, and fails the commit. */
-static vershm_status check_expected(vershm_txn *txn, struct item *item, const struct key *key,
+static vershm_status check_expected(struct txn *txn, struct item *item, const struct key *key,
                                     uint64_t expected, bool erase)
 {
     if (expected == VERSHM_ANY || (expected == VERSHM_ABSENT && item->write == WRITE_ERASE))
@@ -110,34 +133,37 @@ static vershm_status check_expected(vershm_txn *txn, struct item *item, const st
     return fail_stale(key_bytes(key), erase, expected, reading_version(&reading));
 }
 
-HOT vershm_status begin_write(vershm_txn *txn, vershm_bytes key, uint64_t expected, bool erase,
+HOT vershm_status begin_write(struct txn *txn, vershm_bytes key, uint64_t expected, bool erase,
                               struct item **item)
 {
     struct key hashed;
     vershm_status status;
-    if (unlikely((status = check_txn_writes(txn)) != VERSHM_OK ||
-                 (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
+    if (unlikely((status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
                  (status = workset_get(&txn->set, &hashed, item)) != VERSHM_OK))
         return status;
     return check_expected(txn, *item, &hashed, expected, erase);
 }
 
-FLATTEN vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+FLATTEN vershm_status vershm_txn_put(vershm_txn *token, vershm_bytes key, vershm_bytes value,
                                      uint64_t expected)
 {
+    struct txn *txn;
     struct item *item;
     vershm_status status;
     if (unlikely((status = check_value(value)) != VERSHM_OK ||
+                 (status = check_txn_writes(token, &txn)) != VERSHM_OK ||
                  (status = begin_write(txn, key, expected, false, &item)) != VERSHM_OK))
         return status;
     return workset_put(&txn->set, item, value);
 }
 
-vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expected)
+vershm_status vershm_txn_delete(vershm_txn *token, vershm_bytes key, uint64_t expected)
 {
+    struct txn *txn;
     struct item *item;
-    vershm_status status = begin_write(txn, key, expected, true, &item);
-    if (status != VERSHM_OK)
+    vershm_status status;
+    if ((status = check_txn_writes(token, &txn)) != VERSHM_OK ||
+        (status = begin_write(txn, key, expected, true, &item)) != VERSHM_OK)
         return status;
     if (!item->write && !item->read) {
         if ((status = txn_look(txn, item)) != VERSHM_OK)
@@ -151,11 +177,12 @@ vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expe
     return VERSHM_OK;
 }
 
-OUT_OF_LINE vershm_status txn_try_commit(vershm_txn *txn)
+OUT_OF_LINE vershm_status txn_try_commit(const vershm_txn *token)
 {
-    vershm_status status = check_txn(txn);
+    struct txn *txn;
+    vershm_status status = check_txn(token, &txn);
     if (status == VERSHM_OK && commit_writes(txn))
-        status = check_txn_writes(txn);
+        status = txn_need_client(txn);
     if (status != VERSHM_OK)
         return status;
     do
@@ -164,14 +191,14 @@ OUT_OF_LINE vershm_status txn_try_commit(vershm_txn *txn)
     return status;
 }
 
-vershm_status vershm_commit(vershm_txn *txn)
+vershm_status vershm_commit(vershm_txn *token)
 {
-    vershm_status status = txn_try_commit(txn);
-    vershm_abort(txn);
+    vershm_status status = txn_try_commit(token);
+    vershm_abort(token);
     return status;
 }
 
-static vershm_status find_touched(vershm_txn *txn, vershm_bytes key, struct item **item)
+static vershm_status find_touched(struct txn *txn, vershm_bytes key, struct item **item)
 {
     struct key hashed;
     vershm_status status = check_key(txn->actor, key, 0, &hashed);
@@ -184,27 +211,29 @@ static vershm_status find_touched(vershm_txn *txn, vershm_bytes key, struct item
     return VERSHM_OK;
 }
 
-vershm_status vershm_commit_versions(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+vershm_status vershm_commit_versions(vershm_txn *token, const vershm_bytes *keys, size_t count,
                                      uint64_t *versions)
 {
+    struct txn *txn;
     struct item *item;
     vershm_status status;
-    if ((status = check_txn(txn)) == VERSHM_OK &&
+    if ((status = check_txn(token, &txn)) == VERSHM_OK &&
         (status = check_array(keys, count, "keys")) == VERSHM_OK)
         status = check_array(versions, count, "versions");
     for (size_t i = 0; status == VERSHM_OK && i < count; i++)
         status = find_touched(txn, keys[i], &item);
     if (status == VERSHM_OK)
-        status = txn_try_commit(txn);
+        status = txn_try_commit(token);
     for (size_t i = 0; status == VERSHM_OK && i < count; i++)
         if (find_touched(txn, keys[i], &item) == VERSHM_OK)
             versions[i] = item->committed;
-    vershm_abort(txn);
+    vershm_abort(token);
     return status;
 }
 
-void vershm_abort(vershm_txn *txn)
+void vershm_abort(vershm_txn *token)
 {
-    if (txn_is_ours(txn))
+    struct txn *txn = txn_find(token);
+    if (txn)
         txn_end(txn);
 }

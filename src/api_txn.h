@@ -5,36 +5,48 @@
 #include "argument.h"
 #include "session.h"
 
-INTERNAL COLD vershm_status refuse_txn(const vershm_txn *txn);
+/* The caller's vershm_txn * is no address but a token: a number that the process gives to one
+ * transaction and never to another. So one that has ended can be recognised, whatever has begun or
+ * been freed since. */
+INTERNAL struct txn *txn_find_elsewhere(const vershm_txn *token);
 
-HOT bool txn_is_ours(const vershm_txn *txn)
+/* The calling thread's transaction of that name, or NULL. */
+HOT struct txn *txn_find(const vershm_txn *token)
 {
-    return txn && txn->locker == &this_thread()->locker && txn->state != TXN_CLOSED;
+    struct txn *txn = &session_latest()->txn;
+    return likely(registry_is_own() && token && txn->token == (uintptr_t)token)
+               ? txn
+               : txn_find_elsewhere(token);
 }
 
-/* VERSHM_INVALID, or VERSHM_DEADLOCK for a victim. */
-HOT vershm_status check_txn(const vershm_txn *txn)
+INTERNAL COLD vershm_status refuse_txn(const vershm_txn *token, const struct txn *txn);
+
+/* Finds it. VERSHM_INVALID, or VERSHM_DEADLOCK for a victim. */
+HOT vershm_status check_txn(const vershm_txn *token, struct txn **txn)
 {
-    if (likely(txn_is_ours(txn) && txn->state == TXN_OPEN))
+    if (likely((*txn = txn_find(token)) && (*txn)->state == TXN_OPEN))
         return VERSHM_OK;
-    return refuse_txn(txn) == VERSHM_DEADLOCK ? VERSHM_DEADLOCK : VERSHM_INVALID;
+    return refuse_txn(token, *txn) == VERSHM_DEADLOCK ? VERSHM_DEADLOCK : VERSHM_INVALID;
 }
 
-/* The same, and the transaction gets a client. */
-HOT vershm_status check_txn_writes(vershm_txn *txn)
+HOT vershm_status txn_need_client(struct txn *txn)
 {
-    vershm_status status = check_txn(txn);
-    if (status != VERSHM_OK)
-        return status;
     struct session *session = (void *)txn->actor;
     return session_enter(atomic_load_explicit(&session->db, memory_order_relaxed), TO_WRITE,
                          &session);
 }
 
+/* Both. */
+HOT vershm_status check_txn_writes(const vershm_txn *token, struct txn **txn)
+{
+    vershm_status status = check_txn(token, txn);
+    return status == VERSHM_OK ? txn_need_client(*txn) : status;
+}
+
 /* Commits, and leaves the transaction for the caller to end. */
-INTERNAL vershm_status txn_try_commit(vershm_txn *txn);
+INTERNAL vershm_status txn_try_commit(const vershm_txn *token);
 
 /* Reads the key's version for the transaction. */
-INTERNAL vershm_status txn_look(vershm_txn *txn, struct item *item);
+INTERNAL vershm_status txn_look(struct txn *txn, struct item *item);
 
 #endif

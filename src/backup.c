@@ -16,11 +16,13 @@
  * space cancels it. Recovery cancels a dead one. */
 #include "archive.h"
 #include "argument.h"
+#include "descriptor.h"
 #include "draft.h"
 #include "os.h"
 #include "recovery.h"
 #include "session.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -31,6 +33,7 @@
 
 struct backup {
     struct actor *actor;
+    struct draft draft;
     uint64_t word; /* As we last wrote it. */
     struct archive *archive;
     struct buffer value;
@@ -52,12 +55,14 @@ static vershm_status make_cut(struct backup *backup)
         if (word != earlier)
             moved_ns = os_now_ns();
         earlier = word;
-        backup->word = backup_make(backup_number(word) + 1, actor->client_id, CONTROL_PAGES);
+        uint64_t ours = backup_make(backup_number(word) + 1, actor->client_id, CONTROL_PAGES);
         if (backup_next_page(word) != NO_PAGE && client_is_alive(actor, backup_client(word)) &&
-            os_now_ns() - moved_ns < STANDSTILL_NS)
-            os_pause_ns(TURN_POLL_NS);
-        else if (cas_seq(&actor->control->backup, word, backup->word))
+            os_now_ns() - moved_ns < STANDSTILL_NS) {
+            os_wait_ns(TURN_POLL_NS);
+        } else if (cas_seq(&actor->control->backup, word, ours)) {
+            backup->word = ours;
             return VERSHM_OK;
+        }
     }
 }
 
@@ -259,8 +264,6 @@ static vershm_status advance(struct backup *backup, uint32_t next_page)
 {
     struct actor *actor = backup->actor;
     uint64_t word = backup_make(backup_number(backup->word), actor->client_id, next_page);
-    if (!actor->client)
-        return fail(VERSHM_INVALID, "the backup is the parent process's");
     if (cas_seq(&actor->control->backup, backup->word, word)) {
         backup->word = word;
         return VERSHM_OK;
@@ -268,6 +271,14 @@ static vershm_status advance(struct backup *backup, uint32_t next_page)
     if (backup_number(load_seq(&actor->control->backup)) != backup_number(word))
         return fail(VERSHM_TIMEOUT, "the backup stood still, and lost its turn to another");
     return fail(VERSHM_FULL, "the backup was cancelled: writers needed the space that it held");
+}
+
+static void stop_keeping(struct backup *backup)
+{
+    if (backup->word && draft_is_own(&backup->draft)) {
+        (void)keep_cancel(backup->actor, backup->word);
+        guard_clear(backup->actor);
+    }
 }
 
 static vershm_status copy_store(struct backup *backup, const vershm_observer *observer)
@@ -282,10 +293,10 @@ static vershm_status copy_store(struct backup *backup, const vershm_observer *ob
         status = fail_to_reach(actor, "length of the file", page_start(actor_pages(actor)));
     for (uint32_t page = CONTROL_PAGES; page < pages && status == VERSHM_OK; page++)
         if ((status = copy_page(backup, page)) == VERSHM_OK &&
-            (status = observe_progress(observer, page + 1, pages)) == VERSHM_OK)
+            (status = observe_progress(observer, page + 1, pages)) == VERSHM_OK &&
+            (status = draft_check(&backup->draft)) == VERSHM_OK)
             status = advance(backup, page + 1);
-    if (actor->client)
-        (void)keep_cancel(actor, backup->word);
+    stop_keeping(backup);
     if (status == VERSHM_OK)
         status = index_walk(actor, find_floor, backup);
     if (status == VERSHM_OK)
@@ -294,51 +305,69 @@ static vershm_status copy_store(struct backup *backup, const vershm_observer *ob
 }
 
 /* Two swapped arguments must not cost anybody a store. */
-static vershm_status check_replaceable(const char *path)
+static vershm_status check_replaceable(const char *path, const char *name)
 {
     struct stat status;
-    if (lstat(path, &status) != 0)
+    bool exists = lstat(path, &status) == 0;
+    if (!exists && (errno == ENOENT || errno == ENOTDIR))
         return VERSHM_OK;
-    if (!S_ISREG(status.st_mode))
+    if (exists && !S_ISREG(status.st_mode))
         return fail(VERSHM_INVALID, "%s is not a regular file, so a backup cannot replace it",
-                    path);
+                    name);
     char magic[sizeof FORMAT_MAGIC] = "";
-    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    int shield = os_shield();
+    int fd = exists ? descriptor_open(path, O_RDONLY | O_NONBLOCK, 0) : -1;
     bool read_it = fd >= 0 && read(fd, magic, sizeof magic - 1) >= 0;
     if (fd >= 0)
-        os_close(fd);
+        descriptor_close(fd);
+    os_unshield(shield);
     if (!read_it)
-        return fail_system("cannot tell what the backup would replace at %s", path);
+        return fail_system("cannot tell what the backup would replace at %s", name);
     if (strcmp(magic, FORMAT_MAGIC) == 0)
-        return fail(VERSHM_INVALID, "%s is a store, and a backup never replaces one", path);
+        return fail(VERSHM_INVALID, "%s is a store, and a backup never replaces one", name);
     return VERSHM_OK;
+}
+
+static vershm_status write_backup(struct backup *backup, const vershm_observer *observer)
+{
+    struct draft *draft = &backup->draft;
+    vershm_status status;
+    if ((status = archive_create(draft->fd, draft->path, &backup->archive)) != VERSHM_OK ||
+        (status = copy_store(backup, observer)) != VERSHM_OK)
+        return status;
+    return draft_publish(draft, check_replaceable);
+}
+
+/* Also if the thread is cancelled. */
+static void end_backup(void *ended)
+{
+    struct backup *backup = ended;
+    stop_keeping(backup);
+    archive_free(backup->archive);
+    free(backup->value.bytes);
+    free(backup->late.bytes);
+    draft_end(&backup->draft);
 }
 
 vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_observer *observer)
 {
     struct session *session;
     vershm_observer chosen;
-    struct draft draft;
     struct stat store;
     vershm_status status;
     if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
         (status = check_path(path)) != VERSHM_OK ||
         (status = take_observer(&chosen, observer)) != VERSHM_OK ||
-        (status = check_replaceable(path)) != VERSHM_OK)
+        (status = check_replaceable(path, path)) != VERSHM_OK)
         return status;
     uint32_t mode =
         fstat(file_descriptor(&db->store.file), &store) == 0 ? store.st_mode & 0666 : 0600;
-    if ((status = draft_begin(&draft, path, mode)) != VERSHM_OK)
-        return status;
-
     struct backup backup = {.actor = &session->actor};
-    if ((status = archive_create(draft.fd, path, &backup.archive)) == VERSHM_OK &&
-        (status = copy_store(&backup, &chosen)) == VERSHM_OK)
-        status = draft_publish(&draft, true);
-    archive_free(backup.archive);
-    free(backup.value.bytes);
-    free(backup.late.bytes);
-    draft_end(&draft);
+    if ((status = draft_begin(&backup.draft, path, mode)) != VERSHM_OK)
+        return status;
+    pthread_cleanup_push(end_backup, &backup);
+    status = write_backup(&backup, &chosen);
+    pthread_cleanup_pop(true);
     return status;
 }
 

@@ -23,8 +23,11 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
-/* Reached without a call into the dynamic linker. Keep these small: a library that is loaded by
- * dlopen() takes them from a pool of about a kilobyte. */
+/* Runs as the library is loaded, and in a static link before the application's constructors. */
+#define AT_LOAD __attribute__((constructor(101)))
+
+/* Reached without a call into the dynamic linker. Keep these to a few words: all libraries that are
+ * loaded by dlopen() take them from one pool of about a kilobyte. */
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
 #define NS_PER_US UINT64_C(1000)

@@ -2,8 +2,6 @@
 
 #include "os.h"
 
-enum { MAX_PATIENCE = 20 }; /* As a power of two of microseconds: about a second. */
-
 bool tenure_is_in_force(const struct actor *actor, uint64_t tenure)
 {
     uint64_t status = load_seq(&client_at(actor, tenure_client(tenure))->status);
@@ -77,18 +75,24 @@ uint32_t holders_next(const struct holders *holders, uint32_t from)
 
 bool claim_decide(struct actor *actor, const struct view *view)
 {
-    shared_u64 *theirs = &client_at(actor, view->owner)->status;
+    struct client *owner = client_at(actor, view->owner);
+    shared_u64 *theirs = &owner->status;
     uint64_t power = (view->status & STATUS_LOW_BITS) >> STATUS_PATIENCE_SHIFT;
     uint64_t patience_ns = NS_PER_US << min_u64(power, MAX_PATIENCE);
     /* Of two commits that wait for each other, the lower client gives up first, and wins. */
     if (actor->attempt && actor->client_id > view->owner)
         patience_ns *= 2;
 
+    uint32_t beat_ms = load_relaxed(&owner->beat_ms);
     for (uint64_t start_ns = os_now_ns(), waited_ns = 0; waited_ns < patience_ns;
          waited_ns = os_now_ns() - start_ns) {
         os_pause_ns(min_u64(waited_ns / 2, NS_PER_MS));
         if (load_seq(theirs) != view->status || actor_lost_commit(actor))
             return true;
+        uint32_t later_ms = load_relaxed(&owner->beat_ms);
+        if (later_ms != beat_ms)
+            start_ns = os_now_ns();
+        beat_ms = later_ms;
 #ifdef VERSHM_TEST_BUILD
         break; /* A schedule that is to replay cannot depend on the clock. */
 #endif

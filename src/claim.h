@@ -41,9 +41,11 @@ INTERNAL uint32_t holders_next(const struct holders *holders, uint32_t from);
 INTERNAL shared_u64 *claim_tenures(struct actor *actor, const struct view *view, uint32_t *count);
 INTERNAL bool tenure_is_in_force(const struct actor *actor, uint64_t tenure);
 
-/* Gives an undecided commit the time that it has asked for, then aborts it. It returns early if the
- * caller's own commit is aborted meanwhile. False: it is undecided still, as a read-only handle
- * cannot abort it. */
+enum { MAX_PATIENCE = 20 }; /* As a power of two of microseconds: about a second. */
+
+/* Aborts an undecided commit once it has shown no progress for the time that it has asked for. It
+ * returns early if the caller's own commit is aborted meanwhile. False: it is undecided still, as a
+ * read-only handle cannot abort it. */
 INTERNAL bool claim_decide(struct actor *actor, const struct view *view);
 
 /* Settles a claim that no longer binds and is not frozen. False: the view no longer holds. */

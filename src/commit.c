@@ -8,7 +8,17 @@
 #include <stdlib.h>
 
 /* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
-enum { BASE_PATIENCE_US = 4, MAX_COUNTED_ABORTS = 20, MAX_BACKOFF_POWER = 10 };
+enum { BASE_PATIENCE_US = 4, MAX_BACKOFF_POWER = 10, MAX_LONG_ABORTS = 4 };
+
+/* Shows those who wait for a long attempt that it is getting on: see claim_decide(). */
+HOT void show_progress(struct txn *txn, uint32_t index)
+{
+    enum { QUIET_ITEMS = 16 };
+    struct actor *actor = txn->actor;
+    if (unlikely(index >= QUIET_ITEMS || txn->set.items[index].value_size > MAX_INLINE_BYTES) &&
+        actor->attempt)
+        store_relaxed(&actor->client->beat_ms, os_coarse_ms());
+}
 
 /* A read that neither a claim nor a lock protects. */
 static bool needs_validation(const struct item *item)
@@ -21,7 +31,7 @@ static bool is_in_doubt(const struct view *view)
     return view->claim && claim_is_undecided(view) && (view->status & STATUS_READS);
 }
 
-static vershm_status validate_item(vershm_txn *txn, struct item *item)
+static vershm_status validate_item(struct txn *txn, struct item *item)
 {
     struct actor *actor = txn->actor;
     struct key key = item_key(&txn->set, item);
@@ -46,7 +56,7 @@ static vershm_status validate_item(vershm_txn *txn, struct item *item)
     }
 }
 
-static vershm_status validate(vershm_txn *txn, bool written_too)
+static vershm_status validate(struct txn *txn, bool written_too)
 {
     /* A reading that is renewed here (see txn_observe_change()) is too late for the items that were
      * validated before it. */
@@ -57,6 +67,7 @@ static vershm_status validate(vershm_txn *txn, bool written_too)
             if (!(written_too ? item->read : needs_validation(item)))
                 continue;
             uint64_t version = item->version;
+            show_progress(txn, i);
             vershm_status status = validate_item(txn, item);
             if (status != VERSHM_OK)
                 return status;
@@ -66,13 +77,13 @@ static vershm_status validate(vershm_txn *txn, bool written_too)
     return VERSHM_OK;
 }
 
-vershm_status commit_validate_all(vershm_txn *txn)
+vershm_status commit_validate_all(struct txn *txn)
 {
     return validate(txn, true);
 }
 
 /* Builds the item's new block under GUARD_FRESH, with a guard_fence(). A delete needs none. */
-static vershm_status create_value(vershm_txn *txn, const struct item *item, const struct key *key,
+static vershm_status create_value(struct txn *txn, const struct item *item, const struct key *key,
                                   version_word *fresh)
 {
     if (item->write != WRITE_ERASE && !*fresh)
@@ -94,7 +105,7 @@ static version_word stage(struct actor *actor, struct item *item, version_word o
 }
 
 /* VERSHM_BUSY, without a sentence, if the record is locked. */
-static vershm_status claim_item(vershm_txn *txn, struct item *item, uint64_t backup)
+static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t backup)
 {
     struct actor *actor = txn->actor;
     struct key key = item_key(&txn->set, item);
@@ -129,7 +140,7 @@ static vershm_status claim_item(vershm_txn *txn, struct item *item, uint64_t bac
 }
 
 /* While our lock is in force and we have not committed, nobody else follows `staged`. */
-static vershm_status stage_in_lock(vershm_txn *txn, struct item *item, uint64_t backup)
+static vershm_status stage_in_lock(struct txn *txn, struct item *item, uint64_t backup)
 {
     struct actor *actor = txn->actor;
     struct key key = item_key(&txn->set, item);
@@ -153,7 +164,7 @@ static vershm_status stage_in_lock(vershm_txn *txn, struct item *item, uint64_t 
 
 /* Sets *lost if the attempt failed for no fault of the transaction's, and *locked to the item that
  * made it give VERSHM_BUSY. */
-static vershm_status attempt(vershm_txn *txn, uint64_t flags, bool *lost, struct item **locked)
+static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct item **locked)
 {
     struct actor *actor = txn->actor;
     shared_u64 *word = &actor->client->status;
@@ -168,6 +179,7 @@ static vershm_status attempt(vershm_txn *txn, uint64_t flags, bool *lost, struct
         if (!item->write)
             continue;
         *locked = item;
+        show_progress(txn, i);
         status = item->hold.exclusive_entry ? stage_in_lock(txn, item, backup)
                                             : claim_item(txn, item, backup);
         if (status != VERSHM_OK || unlikely(actor_lost_commit(actor)))
@@ -202,12 +214,12 @@ struct plan {
     uint64_t patience_us;
 };
 
-static vershm_status commit_claims(vershm_txn *txn, const struct plan *plan, struct wait *wait)
+static vershm_status commit_claims(struct txn *txn, const struct plan *plan, struct wait *wait)
 {
     struct actor *actor = txn->actor;
     vershm_status status = txn_enter_store(txn);
-    for (uint32_t aborts = 0; status == VERSHM_OK;) {
-        uint64_t patience = highest_bit(plan->patience_us) + aborts;
+    for (uint32_t aborts = 0, long_aborts = 0; status == VERSHM_OK;) {
+        uint64_t patience = min_u64(highest_bit(plan->patience_us) + aborts, MAX_PATIENCE);
         bool lost = false;
         struct item *item = NULL;
         status = attempt(txn, patience << STATUS_PATIENCE_SHIFT | (plan->reads ? STATUS_READS : 0),
@@ -215,7 +227,10 @@ static vershm_status commit_claims(vershm_txn *txn, const struct plan *plan, str
         if (lost) {
             count_one(&actor->client->conflicts);
             os_pause_ns(actor_random(actor) % (NS_PER_US << min_u64(aborts, MAX_BACKOFF_POWER)));
-            aborts += aborts < MAX_COUNTED_ABORTS;
+            if (patience == MAX_PATIENCE && ++long_aborts == MAX_LONG_ABORTS)
+                return fail(VERSHM_CONFLICT, "the commit was too slow: others who needed its "
+                                             "records kept aborting it");
+            aborts++;
             status = VERSHM_OK;
         } else if (status == VERSHM_BUSY && item) {
             struct key key = item_key(&txn->set, item);
@@ -234,7 +249,7 @@ static vershm_status commit_claims(vershm_txn *txn, const struct plan *plan, str
 }
 
 /* A transaction that is one write and nothing else commits with that write's CAS. */
-static vershm_status commit_alone(vershm_txn *txn, struct item *item)
+static vershm_status commit_alone(struct txn *txn, struct item *item)
 {
     struct key key = item_key(&txn->set, item);
     /* A write cannot expect a particular absence. */
@@ -253,7 +268,7 @@ static vershm_status commit_alone(vershm_txn *txn, struct item *item)
 }
 
 /* Turns a forced increment into a write of the value that the record has. */
-static vershm_status write_increment(vershm_txn *txn, struct item *item)
+static vershm_status write_increment(struct txn *txn, struct item *item)
 {
     struct key key = item_key(&txn->set, item);
     struct buffer buffer = {0};
@@ -269,7 +284,7 @@ static vershm_status write_increment(vershm_txn *txn, struct item *item)
     return status;
 }
 
-static vershm_status make_plan(vershm_txn *txn, struct plan *plan, struct wait *wait)
+static vershm_status make_plan(struct txn *txn, struct plan *plan, struct wait *wait)
 {
     *plan = (struct plan){.patience_us = BASE_PATIENCE_US + txn->set.count};
     for (uint32_t i = 0; i < txn->set.count; i++) {
@@ -289,7 +304,7 @@ static vershm_status make_plan(vershm_txn *txn, struct plan *plan, struct wait *
     return VERSHM_OK;
 }
 
-bool commit_writes(const vershm_txn *txn)
+bool commit_writes(const struct txn *txn)
 {
     for (uint32_t i = 0; i < txn->set.count; i++)
         if (txn->set.items[i].write || txn->set.items[i].increment)
@@ -297,7 +312,7 @@ bool commit_writes(const vershm_txn *txn)
     return false;
 }
 
-vershm_status commit_run(vershm_txn *txn)
+vershm_status commit_run(struct txn *txn)
 {
     if (unlikely(txn->stale))
         return fail(VERSHM_CONFLICT,

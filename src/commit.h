@@ -11,9 +11,10 @@
  * that itself rests on validated reads, since that one may have taken effect already. A commit
  * without such reads can be taken to happen at its CAS, so its claims are no obstacle to a reader.
  *
- * Progress. Anybody may abort an attempt once it has had the time that its status asks for, which
- * grows with its size and with each abort. The owner keeps its locks, backs off and tries again.
- * Obstruction-free. It never waits for a lock while it has claims out.
+ * Progress. Anybody may abort an attempt that has stood still for the time that its status asks
+ * for, which grows with its size and with each abort. The owner keeps its locks, backs off and
+ * tries again; if even the longest time does not do, it reports a conflict. Obstruction-free. It
+ * never waits for a lock while it has claims out.
  *
  * A kill before the CAS leaves claims that settle to their old words, and one after it to the
  * new ones. */
@@ -23,12 +24,12 @@
 #include "txn.h"
 
 /* Whether the commit will need a client. */
-INTERNAL bool commit_writes(const vershm_txn *txn);
+INTERNAL bool commit_writes(const struct txn *txn);
 
 /* Sets each item's `committed`. The caller ends the transaction. */
-INTERNAL vershm_status commit_run(vershm_txn *txn);
+INTERNAL vershm_status commit_run(struct txn *txn);
 
 /* Whether all that the transaction has read belongs to one state. */
-INTERNAL vershm_status commit_validate_all(vershm_txn *txn);
+INTERNAL vershm_status commit_validate_all(struct txn *txn);
 
 #endif

@@ -1,96 +1,218 @@
 #include "deadlock.h"
 
+#include "line.h"
+#include "roster.h"
+
 #include <stdlib.h>
+
+/* Which waiters and waits a search takes in. */
+enum scope { ALL_WAITERS, OLDER_WAITERS, EARLIER_WAITERS, QUEUES_TOO };
 
 struct vertex {
     struct waiter waiter;
     uint64_t thread;
+    uint64_t born_ns;      /* 0: it does not say. */
     uint32_t reached_from; /* The vertex that waits for this one. */
+    uint32_t holder;       /* The client of this one's thread that it waits for. */
 };
 
-/* Vertex 0 is the actor. Those below `reached` have been reached from it. */
+enum { FEW_VERTICES = 8 };
+
+/* Vertex 0 is the actor, and all have been reached from it. Once a cycle is found, vertex 0 has
+ * been reached too. */
 struct graph {
+    struct actor *actor;
+    enum scope scope;
     struct vertex *vertices;
     uint32_t count;
-    uint32_t reached;
+    uint32_t capacity;
+    uint64_t reached[VERSHM_MAX_CLIENTS / 64];
+    struct vertex few[FEW_VERTICES];
 };
 
 static struct vertex vertex_read(const struct actor *actor, uint32_t id)
 {
     struct vertex vertex = {.waiter = waiter_read(actor, id)};
     vertex.thread = load_seq(&client_at(actor, id)->thread);
+    vertex.born_ns = waiter_born_ns(actor, id);
     return vertex;
 }
 
-static void read_graph(struct actor *actor, struct graph *graph, uint32_t most, bool through_queues)
+static bool is_older(const struct vertex *a, const struct vertex *b)
 {
-    graph->vertices[0] = vertex_read(actor, actor->client_id);
-    graph->count = graph->reached = 1;
-    for_each_client_in (id, actor, &actor->control->queued) {
-        struct vertex vertex = vertex_read(actor, id);
-        if (id != actor->client_id && graph->count < most && vertex.waiter.ticket &&
-            !(vertex.waiter.ticket & TICKET_TRYING) &&
-            (through_queues || waiter_came_before(&vertex.waiter, &graph->vertices[0].waiter)))
-            graph->vertices[graph->count++] = vertex;
-    }
+    return a->born_ns < b->born_ns || (a->born_ns == b->born_ns && a->waiter.id < b->waiter.id);
 }
 
-/* Follows the wait of a vertex for a thread, which may hold under one handle and wait under
- * another. Returns whether that is the actor's. */
-static bool follow(struct graph *graph, uint32_t from, uint64_t thread)
+/* Where a holder's thread waits, which may be under another handle. It has no ticket if nowhere. */
+static struct vertex find_wait_of(const struct actor *actor, uint32_t holder)
 {
-    for (uint32_t i = graph->reached; i < graph->count; i++) {
-        if (graph->vertices[i].thread != thread)
-            continue;
-        struct vertex found = graph->vertices[i];
-        found.reached_from = from;
-        graph->vertices[i] = graph->vertices[graph->reached];
-        graph->vertices[graph->reached++] = found;
-        break;
-    }
-    return from != 0 && thread == graph->vertices[0].thread;
+    struct vertex vertex = vertex_read(actor, holder);
+    if (vertex.waiter.ticket)
+        return vertex;
+    struct roll roll = {.part = ROSTER_ELSEWHERE};
+    for_each_in_roll (id, actor, &roll)
+        if (load_seq(&client_at(actor, id)->thread) == vertex.thread)
+            return vertex_read(actor, id);
+    return vertex;
 }
 
-static bool waits_for_actor(struct actor *actor, struct graph *graph, uint32_t from,
-                            bool through_queues)
+static bool is_in_scope(const struct graph *graph, const struct vertex *vertex)
 {
-    struct waiter waiter = graph->vertices[from].waiter;
-    struct holders holders;
-    if (claim_find_holders(actor, &(struct key){.hash = waiter.hash}, &holders) != VERSHM_OK)
+    const struct vertex *own = &graph->vertices[0];
+    uint32_t id = vertex->waiter.id;
+    if (!vertex->waiter.ticket || (vertex->waiter.ticket & TICKET_TRYING) ||
+        (graph->reached[id / 64] & bit_of(id)))
         return false;
-    for (uint32_t id = 0; (id = waiter_next_blocker(&waiter, &holders, id)) != NO_CLIENT; id++)
-        if (follow(graph, from, load_seq(&client_at(actor, id)->thread)))
-            return true;
-    for (uint32_t i = 0; through_queues && i < graph->count; i++)
-        if (waiter_yields_to(&waiter, &graph->vertices[i].waiter) &&
-            follow(graph, from, graph->vertices[i].thread))
+    if (graph->scope == OLDER_WAITERS)
+        return vertex->born_ns && is_older(vertex, own);
+    return graph->scope != EARLIER_WAITERS || waiter_came_before(&vertex->waiter, &own->waiter);
+}
+
+static void add_vertex(struct graph *graph, struct vertex vertex)
+{
+    if (graph->count == graph->capacity) {
+        struct vertex *more = malloc(sizeof *more * 2 * graph->capacity);
+        if (!more)
+            return;
+        memcpy(more, graph->vertices, graph->count * sizeof *more);
+        if (graph->vertices != graph->few)
+            free(graph->vertices);
+        graph->vertices = more;
+        graph->capacity *= 2;
+    }
+    graph->reached[vertex.waiter.id / 64] |= bit_of(vertex.waiter.id);
+    graph->vertices[graph->count++] = vertex;
+}
+
+/* Sets *waiter to a vertex's as this search sees it, and lists the holders of its key. */
+static bool read_holders(const struct graph *graph, uint32_t from, struct waiter *waiter,
+                         struct holders *holders)
+{
+    *waiter = graph->vertices[from].waiter;
+    /* A sharer waits for the other sharers too, by way of whoever is ahead of it. */
+    if (graph->scope == QUEUES_TOO)
+        waiter->ticket |= TICKET_EXCLUSIVE;
+    return claim_find_holders(graph->actor, &(struct key){.hash = waiter->hash}, holders) ==
+           VERSHM_OK;
+}
+
+static bool is_still_awaited(const struct graph *graph, const struct vertex *vertex)
+{
+    struct waiter waiter;
+    struct holders holders;
+    return read_holders(graph, vertex->reached_from, &waiter, &holders) &&
+           waiter_next_blocker(&waiter, &holders, vertex->holder) == vertex->holder &&
+           load_seq(&client_at(graph->actor, vertex->holder)->thread) == vertex->thread;
+}
+
+/* The vertices of the cycle other than the actor. */
+#define for_each_on_cycle(vertex, graph)                                                    \
+    for (const struct vertex *vertex = &(graph)->vertices[(graph)->vertices->reached_from]; \
+         (vertex) != (graph)->vertices; (vertex) = &(graph)->vertices[(vertex)->reached_from])
+
+static bool cycle_stands(const struct graph *graph)
+{
+    if (!is_still_awaited(graph, graph->vertices))
+        return false;
+    for_each_on_cycle (vertex, graph)
+        if (!is_still_awaited(graph, vertex))
+            return false;
+    for_each_on_cycle (vertex, graph)
+        if (waiter_read(graph->actor, vertex->waiter.id).ticket != vertex->waiter.ticket ||
+            !client_is_alive(graph->actor, vertex->waiter.id))
+            return false;
+    return true;
+}
+
+/* Follows the waits of one vertex. Returns whether one of them closes a cycle. */
+static bool follow(struct graph *graph, uint32_t from)
+{
+    struct waiter waiter;
+    struct holders holders;
+    if (!read_holders(graph, from, &waiter, &holders))
+        return false;
+    for (uint32_t id = 0; (id = waiter_next_blocker(&waiter, &holders, id)) != NO_CLIENT; id++) {
+        struct vertex *own = graph->vertices;
+        if (load_seq(&client_at(graph->actor, id)->thread) == own->thread) {
+            own->reached_from = from;
+            own->holder = id;
+            if (from != 0 && cycle_stands(graph))
+                return true;
+            continue;
+        }
+        struct vertex vertex = find_wait_of(graph->actor, id);
+        vertex.reached_from = from;
+        vertex.holder = id;
+        if (is_in_scope(graph, &vertex))
+            add_vertex(graph, vertex);
+    }
+    return false;
+}
+
+static bool search(struct graph *graph, enum scope scope)
+{
+    graph->scope = scope;
+    graph->count = 0;
+    memset(graph->reached, 0, sizeof graph->reached);
+    add_vertex(graph, vertex_read(graph->actor, graph->actor->client_id));
+    for (uint32_t from = 0; from < graph->count; from++)
+        if (follow(graph, from))
             return true;
     return false;
 }
 
-static bool path_stands(const struct actor *actor, const struct graph *graph, uint32_t last)
+static void graph_init(struct graph *graph, struct actor *actor)
 {
-    for (uint32_t i = last; i != 0; i = graph->vertices[i].reached_from) {
-        const struct waiter *waiter = &graph->vertices[i].waiter;
-        if (waiter_read(actor, waiter->id).ticket != waiter->ticket ||
-            !client_is_alive(actor, waiter->id))
-            return false;
-    }
-    return true;
+    graph->actor = actor;
+    graph->vertices = graph->few;
+    graph->capacity = FEW_VERTICES;
 }
 
-uint32_t deadlock_find(struct actor *actor, bool through_queues)
+static void graph_destroy(struct graph *graph)
 {
-    /* Without memory there is no answer this time; the waiter asks again after its next slice. */
-    uint32_t most = client_limit(actor) + 1;
-    struct graph graph = {.vertices = malloc(most * sizeof(struct vertex))};
-    if (!graph.vertices)
-        return NO_CLIENT;
-    read_graph(actor, &graph, most, through_queues);
-    uint32_t found = NO_CLIENT;
-    for (uint32_t i = 0; i < graph.reached && found == NO_CLIENT; i++)
-        if (waits_for_actor(actor, &graph, i, through_queues) && path_stands(actor, &graph, i))
-            found = graph.vertices[i].waiter.id;
-    free(graph.vertices);
+    if (graph->vertices != graph->few)
+        free(graph->vertices);
+}
+
+/* The youngest on the cycle; or NO_CLIENT if one of them shows no age. */
+static uint32_t find_youngest(const struct graph *graph)
+{
+    const struct vertex *youngest = graph->vertices;
+    for_each_on_cycle (vertex, graph) {
+        if (!vertex->born_ns)
+            return NO_CLIENT;
+        if (is_older(youngest, vertex))
+            youngest = vertex;
+    }
+    return youngest->waiter.id;
+}
+
+struct cycle deadlock_find(struct actor *actor)
+{
+    struct graph graph;
+    graph_init(&graph, actor);
+    struct cycle cycle = {.found = search(&graph, ALL_WAITERS)};
+    if (cycle.found) {
+        /* The actor may be on other cycles too, and the victim of one of those. */
+        uint32_t youngest = find_youngest(&graph);
+        cycle.is_victim = youngest == actor->client_id || search(&graph, OLDER_WAITERS) ||
+                          (youngest == NO_CLIENT && search(&graph, EARLIER_WAITERS));
+        if (cycle.is_victim) {
+            cycle.waiter = graph.vertices[graph.vertices->reached_from].waiter.id;
+            cycle.holder = graph.vertices->holder;
+        } else if (youngest != NO_CLIENT) {
+            line_wake(actor, youngest);
+        }
+    }
+    graph_destroy(&graph);
+    return cycle;
+}
+
+bool deadlock_runs_through_queue(struct actor *actor)
+{
+    struct graph graph;
+    graph_init(&graph, actor);
+    bool found = search(&graph, QUEUES_TOO);
+    graph_destroy(&graph);
     return found;
 }

@@ -4,36 +4,77 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <pthread.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 enum { SENTENCE_BYTES = 448, KEPT_KEY_BYTES = 128 };
 
-static THREAD_LOCAL struct {
+struct failure {
     enum setback setback; /* Unless SETBACK_NONE, text holds the start of a key. */
     uint32_t key_size;
     uint64_t wanted;
     uint64_t actual;
     char text[SENTENCE_BYTES];
-} last_failure;
+};
+
+static THREAD_LOCAL struct failure *last_failure;
+static THREAD_LOCAL bool sentence_lost;
+static pthread_key_t failure_key;
+static bool has_failure_key;
+
+static void free_failure(void *failure)
+{
+    free(failure);
+    last_failure = NULL;
+}
+
+AT_LOAD static void make_failure_key(void)
+{
+    has_failure_key = pthread_key_create(&failure_key, free_failure) == 0;
+}
+
+bool error_prepare(void)
+{
+    int cause = errno;
+    if (!last_failure && has_failure_key && (last_failure = calloc(1, sizeof *last_failure)) &&
+        pthread_setspecific(failure_key, last_failure) != 0)
+        free_failure(last_failure);
+    errno = cause;
+    return last_failure;
+}
+
+/* Where to record a failure, or NULL if there is no memory for it. */
+HOT struct failure *new_failure(void)
+{
+    if (unlikely(!last_failure))
+        sentence_lost = !error_prepare();
+    return last_failure;
+}
 
 void error_format(const char *format, ...)
 {
+    struct failure *failure = new_failure();
+    if (!failure)
+        return;
     int cause = errno;
     va_list arguments;
     va_start(arguments, format);
-    (void)vsnprintf(last_failure.text, sizeof last_failure.text, format, arguments);
+    (void)vsnprintf(failure->text, sizeof failure->text, format, arguments);
     va_end(arguments);
-    last_failure.setback = SETBACK_NONE;
+    failure->setback = SETBACK_NONE;
     errno = cause;
 }
 
 void error_add_cause(void)
 {
     enum { CAUSE_BYTES = 64 };
+    if (!last_failure)
+        return;
     int cause = errno;
-    size_t length = min_u64(strlen(last_failure.text), SENTENCE_BYTES - CAUSE_BYTES);
-    (void)snprintf(last_failure.text + length, SENTENCE_BYTES - length, ": %s", strerror(cause));
+    size_t length = min_u64(strlen(last_failure->text), SENTENCE_BYTES - CAUSE_BYTES);
+    (void)snprintf(last_failure->text + length, SENTENCE_BYTES - length, ": %s", strerror(cause));
     errno = cause;
 }
 
@@ -45,11 +86,14 @@ bool errno_means_full(void)
 OUT_OF_LINE void error_note(enum setback setback, vershm_bytes key, uint64_t wanted,
                             uint64_t actual)
 {
-    last_failure.setback = setback;
-    last_failure.key_size = (uint32_t)key.size;
-    last_failure.wanted = wanted;
-    last_failure.actual = actual;
-    bytes_copy(last_failure.text, key.data, min_u64(key.size, KEPT_KEY_BYTES));
+    struct failure *failure = new_failure();
+    if (unlikely(!failure))
+        return;
+    failure->setback = setback;
+    failure->key_size = (uint32_t)key.size;
+    failure->wanted = wanted;
+    failure->actual = actual;
+    bytes_copy(failure->text, key.data, min_u64(key.size, KEPT_KEY_BYTES));
 }
 
 /* The length of the printable character at the start of bytes, or 0 if there is none. */
@@ -125,13 +169,16 @@ static void explain_conflict(const char *key, uint64_t read, uint64_t actual)
 
 const char *vershm_last_error(void)
 {
-    if (last_failure.setback == SETBACK_NONE)
-        return last_failure.text[0] ? last_failure.text : "no call has failed in this thread";
+    if (!last_failure || (last_failure->setback == SETBACK_NONE && !last_failure->text[0]))
+        return sentence_lost ? "a call failed, and there was no memory to say why"
+                             : "no call has failed in this thread";
+    if (last_failure->setback == SETBACK_NONE)
+        return last_failure->text;
 
-    struct quoted key = quote(vershm_mem(last_failure.text, last_failure.key_size));
-    uint64_t wanted = last_failure.wanted;
-    uint64_t actual = last_failure.actual;
-    switch (last_failure.setback) {
+    struct quoted key = quote(vershm_mem(last_failure->text, last_failure->key_size));
+    uint64_t wanted = last_failure->wanted;
+    uint64_t actual = last_failure->actual;
+    switch (last_failure->setback) {
     case SETBACK_TOO_SMALL:
         error_format("%s has %" PRIu64 " bytes, but the buffer holds %" PRIu64, key.text, actual,
                      wanted);
@@ -148,7 +195,7 @@ const char *vershm_last_error(void)
     default:
         error_format("there is no record %s", key.text);
     }
-    return last_failure.text;
+    return last_failure->text;
 }
 
 const char *vershm_strerror(vershm_status status)

@@ -5,6 +5,9 @@
 
 #include "base.h"
 
+/* Allocates the thread's sentence ahead of need, and returns whether it has one. */
+INTERNAL COLD bool error_prepare(void);
+
 INTERNAL COLD void error_format(const char *format, ...) __attribute__((format(printf, 1, 2)));
 #define fail(status, ...) (error_format(__VA_ARGS__), (vershm_status)(status))
 

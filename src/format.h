@@ -299,10 +299,27 @@ enum { CACHE_BLOCKS = 8, CLIENT_MUTEXES = 2, COMMAND_BYTES = 16 };
 
 enum { PID_DEPARTED = 1 << 30 };
 
+/* A slot's owner: see presence.h. With none of these bits, it is the number of a locked byte.
+ *
+ *     witnessed:  | 0 0 1 | has its witness | serial, 18 bits | PID namespace, 20 | PID, 22 |
+ *     borrowed:   | 1 | serial, 9 bits | PID namespace, 32 | PID, 22 |      by release 1.0 alone
+ */
+#define OWNER_BORROWED (UINT64_C(1) << 63)
+#define OWNER_DEAD (UINT64_C(1) << 62)
+#define OWNER_WITNESSED (UINT64_C(1) << 61)
+#define OWNER_HAS_WITNESS (UINT64_C(1) << 60)
+
+/* While a client waits for a lock, GUARD_OTHER holds no offset but this bit and its age: see
+ * ticket.h. */
+#define GUARD_IS_AGE (UINT64_C(1) << 63)
+
 union mutex_room {
     pthread_mutex_t mutex;
+    shared_u32 words[2];
     uint64_t room[6];
 };
+
+enum { WITNESS_MUTEX = 1 }; /* Of a witnessed client, whose transactions have the other. */
 
 struct client {
     _Alignas(LINE_BYTES) shared_u64 guards[CLIENT_GUARDS];
@@ -318,15 +335,38 @@ struct client {
     shared_u64 ticket; /* Its place in that queue: see queue.h. 0: not queued. */
 
     union mutex_room mutexes[CLIENT_MUTEXES];
-    shared_u32 beat_ms; /* When it last showed that it is still waiting. */
+    shared_u32 beat_ms; /* When it last showed, or will next, that it is waiting or committing. */
     shared_u32 turn;    /* A futex, changed when the queue has moved. */
     shared_u32 pid;     /* With PID_DEPARTED once its process has begun to exit. */
     shared_u32 pid_namespace;
     char command[COMMAND_BYTES];
 };
 
+/* The futex within a robust mutex. The kernel defines its bits: the holder's thread id,
+ * FUTEX_WAITERS and FUTEX_OWNER_DIED. */
+HOT shared_u32 *mutex_word(struct client *client, uint32_t which)
+{
+#ifdef __GLIBC__
+    _Static_assert(offsetof(pthread_mutex_t, __data.__lock) == 0, "glibc's futex comes first");
+    return &client->mutexes[which].words[0];
+#else
+    return &client->mutexes[which].words[1];
+#endif
+}
+
 struct client_set {
     shared_u64 bits[VERSHM_MAX_CLIENTS / 64];
+};
+
+enum { ROSTER_KEY_BITS = 12 };
+
+/* Hints about the waits of 64 clients, a bit for each in every word: see roster.h. */
+struct roster {
+    shared_u64 listed;
+    shared_u64 parked;
+    shared_u64 lapsed;
+    shared_u64 elsewhere;
+    shared_u64 key_bits[ROSTER_KEY_BITS];
 };
 
 /* The control region */
@@ -347,6 +387,7 @@ struct label {
 
 /* The in-use mark:  | times set, 62 bits | flags, 2 bits | */
 enum { USE_MARKED = 1, USE_SYNCED = 2, USE_STEP = 4 };
+enum { FILE_ID_SOUND = 1 }; /* Cleared when a sync has failed. */
 
 struct sample {
     shared_u64 hash;
@@ -389,8 +430,15 @@ struct control {
     shared_u64 regions_in_set[PAGE_SETS][MAX_REGIONS / 64];
     struct sample samples[SAMPLES];
     shared_u64 root[1 << ROOT_BITS];
+#ifdef VERSHM_TEST_BUILD
+    shared_u64 rest_of_root[1024 - (1 << ROOT_BITS)];
+#endif
 
-    unsigned char spare[PAGE_BYTES - 44544 - (8 << ROOT_BITS)];
+    /* Hints, which release 1.0 neither reads nor keeps. Any contents are sound. */
+    _Alignas(2 * LINE_BYTES) struct roster rosters[VERSHM_MAX_CLIENTS / 64];
+    shared_u64 watch_polls; /* See watch.h. */
+
+    unsigned char spare[PAGE_BYTES - 60936];
     struct client clients[VERSHM_MAX_CLIENTS];
 };
 
@@ -403,6 +451,7 @@ _Static_assert(sizeof(struct page) == 256 && sizeof(struct region) == 14336, "fo
 _Static_assert(sizeof(struct client) == 320, "format 1");
 _Static_assert(STATUS_LOW_BITS + 1 == VERSHM_MAX_CLIENTS, "a tenure holds any client");
 _Static_assert(offsetof(struct control, first_region) == REGION_TABLE_OFFSET, "format 1");
+_Static_assert(offsetof(struct control, rosters) == 52736, "format 1");
 _Static_assert(offsetof(struct control, clients) == PAGE_BYTES, "format 1");
 _Static_assert(sizeof(struct control) == (size_t)CONTROL_PAGES * PAGE_BYTES, "format 1");
 

@@ -190,7 +190,7 @@ static vershm_status list_locks_of(struct lock_listing *listing, uint32_t id)
         status = list_logged(listing, log);
         log = log_follow(actor, load_relaxed(&log->older));
     }
-    int64_t waited_ns = (int64_t)(os_now_ns() - (waiter.ticket >> TICKET_TIME_SHIFT));
+    int64_t waited_ns = (int64_t)(os_host_ns() - (waiter.ticket >> TICKET_TIME_SHIFT));
     if (status == VERSHM_OK && waiter.ticket)
         status = list_lock(listing, waiter.hash, waiter.ticket & TICKET_EXCLUSIVE, true,
                            waited_ns / (int64_t)NS_PER_MS);

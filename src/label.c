@@ -58,7 +58,7 @@ vershm_status label_write(int fd, const char *path, uint64_t max_size)
     errno = ENOSPC; /* What a short write means. */
     if (!file_reserve(fd, 0, pages) || pwrite(fd, &label, sizeof label, 0) != sizeof label ||
         pwrite(fd, &pages, sizeof pages, offsetof(struct control, pages)) != sizeof pages)
-        return fail_system("cannot create %s", path);
+        return file_fail_to_reserve("create", path);
     return VERSHM_OK;
 }
 
@@ -68,6 +68,11 @@ vershm_status label_read(int fd, const char *path, struct label *label)
     ssize_t length = pread(fd, label, sizeof *label, 0);
     if (length < 0)
         return fail_system("cannot read %s", path);
+    if (length == 0)
+        return fail(VERSHM_INCOMPATIBLE,
+                    "%s is an empty file, not a vershm store; to make a store there, remove the "
+                    "file first",
+                    path);
     if (memcmp(label->magic, FORMAT_MAGIC, sizeof label->magic) != 0)
         return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm store", path);
     if (length != sizeof *label)

@@ -1,6 +1,7 @@
 #include "lock.h"
 
 #include "log.h"
+#include "mutex.h"
 #include "write.h"
 
 /* One change of the actor's part in a key's lock. */
@@ -116,7 +117,7 @@ vershm_status lock_acquire(struct actor *actor, const struct key *key, enum clai
                      (hold->shared_entry ? TICKET_UPGRADE : 0);
     struct relock relock = {.key = key, .to = mode, .raising = true};
     vershm_status status =
-        queue_is_contested(actor, key, flags) ? VERSHM_BUSY : run_relock(actor, &relock);
+        queue_is_contested(actor, wait, key, flags) ? VERSHM_BUSY : run_relock(actor, &relock);
     while (status == VERSHM_BUSY && (status = queue_wait(actor, wait, key, flags)) == VERSHM_OK)
         status = run_relock(actor, &relock);
     queue_leave(actor, wait);
@@ -138,4 +139,5 @@ void lock_undo(struct actor *actor, const struct key *key, struct hold *hold)
     log_void(actor, *entry);
     *entry = 0;
     guard_clear(actor);
+    mutex_wake_visitors(actor);
 }

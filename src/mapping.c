@@ -1,6 +1,7 @@
 #include "mapping.h"
 
-#include "os.h"
+#include "procfs.h"
+#include "sanitizer.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -11,24 +12,14 @@
 #define MADV_COLLAPSE 25 /* Linux 6.1; an older one refuses it. */
 #endif
 
-/* liburcu maps a little memory when it first meets a thread, and aborts if it cannot. */
-static bool has_room_for_rcu(void)
+static struct mapping *reference_current(struct mapping **current)
 {
-    enum { MOST_BYTES = 1 << 20 };
-    static THREAD_LOCAL bool asked;
-    if (asked)
-        return true;
-    void *room = mmap(NULL, MOST_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    return asked = room != MAP_FAILED && munmap(room, MOST_BYTES) == 0;
-}
-
-static struct mapping *reference_current(current_mapping *current)
-{
-    urcu_bp_read_lock();
-    struct mapping *mapping = atomic_load_explicit(current, memory_order_acquire);
-    if (mapping)
-        atomic_fetch_add(&mapping->references, 1);
-    urcu_bp_read_unlock();
+    /* A count of 0 means that a newer one has been published. */
+    struct mapping *mapping;
+    do {
+        mapping = urcu_bp_dereference(CMM_LOAD_SHARED(*current));
+        sanitizer_acquire(current);
+    } while (mapping && !urcu_ref_get_unless_zero(&mapping->references));
     return mapping;
 }
 
@@ -55,7 +46,7 @@ static void *map_aligned(int fd, uint64_t offset, uint64_t length, int protectio
 
 void mapping_use_huge_page(int fd, uint64_t offset)
 {
-    if (!os_allows_huge_pages())
+    if (!procfs_allows_huge_pages())
         return;
     void *base = map_aligned(fd, offset, HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE);
     if (base == MAP_FAILED)
@@ -70,71 +61,78 @@ static void *map_file(struct file *file, const struct mapping *older, uint64_t l
     int fd = file_descriptor(file);
     if (fd < 0)
         return older ? mremap(older->base, 0, length, MREMAP_MAYMOVE) : MAP_FAILED;
-    return map_aligned(fd, 0, length, PROT_READ | (file->writable ? PROT_WRITE : 0));
+    int protection = PROT_READ | (file->writable ? PROT_WRITE : 0);
+    void *base = map_aligned(fd, 0, length, protection);
+    return base != MAP_FAILED ? base : mmap(NULL, length, protection, MAP_SHARED, fd, 0);
 }
 
-static struct mapping *mapping_create(struct file *file, const struct mapping *older, uint64_t size)
+static struct mapping *mapping_create(struct file *file, struct mapping *older, uint64_t size)
 {
     struct mapping *mapping = malloc(sizeof *mapping);
     if (!mapping)
         return NULL;
-    mapping->length = UINT64_C(2) << highest_bit(size);
-    mapping->base = map_file(file, older, mapping->length);
+    /* Room to grow into, as far as the address space allows. */
+    uint64_t room = (UINT64_C(2) << highest_bit(size)) - size;
+    while ((mapping->base = map_file(file, older, size + room)) == MAP_FAILED && room &&
+           errno == ENOMEM)
+        room = room / 4 / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
     if (mapping->base == MAP_FAILED) {
         free(mapping);
         return NULL;
     }
+    mapping->length = size + room;
+    mapping->older = older;
+    urcu_ref_init(&mapping->references);
     /* Advice: huge pages where the filesystem offers them, and no store in every core dump. */
     (void)madvise(mapping->base, mapping->length, MADV_HUGEPAGE);
     (void)madvise(mapping->base, mapping->length, MADV_DONTDUMP);
-    atomic_init(&mapping->references, 1);
+    sanitizer_excuse(mapping->base, mapping->length);
     return mapping;
 }
 
-struct mapping *mapping_acquire(current_mapping *current, struct file *file, uint64_t size)
+struct mapping *mapping_acquire(struct mapping **current, struct file *file, uint64_t size)
 {
-    if (!has_room_for_rcu())
-        return NULL;
     for (;;) {
         struct mapping *older = reference_current(current);
         if (older && older->length >= size)
             return older;
 
         struct mapping *newer = mapping_create(file, older, size);
-        struct mapping *expected = older;
-        if (newer && atomic_compare_exchange_strong(current, &expected, newer)) {
-            if (older) {
-                urcu_bp_synchronize_rcu();
-                atomic_fetch_sub(&older->references, 1); /* That of `current`; ours remains. */
-            }
+        bool created = newer;
+        sanitizer_release(current);
+        if (created && urcu_bp_cmpxchg_pointer(current, older, newer) == older) {
+            mapping_release(older); /* That of `current`; ours remains. */
         } else {
             mapping_release(newer);
+            free(newer);
         }
         mapping_release(older);
-        if (!newer)
+        if (!created)
             return NULL;
     }
 }
 
-void mapping_release(struct mapping *mapping)
+static void unmap(struct urcu_ref *references)
 {
-    if (!mapping || atomic_fetch_sub(&mapping->references, 1) != 1)
-        return;
+    struct mapping *mapping = caa_container_of(references, struct mapping, references);
     int cause = errno;
     (void)munmap(mapping->base, mapping->length);
-    free(mapping);
     errno = cause;
 }
 
-void mapping_before_fork(void)
+void mapping_release(struct mapping *mapping)
 {
-    urcu_bp_before_fork();
+    if (mapping)
+        urcu_ref_put(&mapping->references, unmap);
 }
 
-void mapping_after_fork(bool in_child)
+void mapping_destroy(struct mapping *current)
 {
-    if (in_child)
-        urcu_bp_after_fork_child();
-    else
-        urcu_bp_after_fork_parent();
+    /* In a forked child, the references of its parent's other threads are still counted. */
+    for (struct mapping *mapping = current, *older; mapping; mapping = older) {
+        older = mapping->older;
+        if (urcu_ref_get_unless_zero(&mapping->references))
+            unmap(&mapping->references);
+        free(mapping);
+    }
 }

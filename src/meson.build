@@ -1,13 +1,13 @@
 # Lowest layer first; docs/design.md has the table.
 vershm_sources = files(
-  'error.c', 'os.c', 'draft.c',
-  'file.c', 'label.c', 'mapping.c', 'presence.c', 'store.c', 'actor.c',
-  'client.c', 'guard.c', 'mutex.c', 'contention.c', 'pageset.c', 'page.c', 'heap.c',
+  'error.c', 'os.c', 'process.c', 'descriptor.c', 'procfs.c', 'draft.c',
+  'file.c', 'label.c', 'mapping.c', 'presence.c', 'usage.c', 'store.c', 'actor.c',
+  'client.c', 'guard.c', 'roster.c', 'mutex.c', 'contention.c', 'pageset.c', 'page.c', 'heap.c',
   'key.c', 'value.c', 'index.c', 'rebuild.c',
   'claim.c', 'log.c', 'read.c', 'write.c',
   'reach.c', 'audit.c', 'recovery.c', 'reclaim.c',
-  'deadlock.c', 'queue.c', 'lock.c', 'workset.c', 'txn.c', 'commit.c',
-  'session.c', 'argument.c', 'archive.c', 'verify.c',
+  'line.c', 'deadlock.c', 'queue.c', 'lock.c', 'workset.c', 'txn.c', 'commit.c',
+  'registry.c', 'session.c', 'handle.c', 'argument.c', 'archive.c', 'verify.c',
   'api_open.c', 'api_record.c', 'api_txn.c', 'api_lock.c', 'api_transact.c', 'api_scan.c',
   'backup.c', 'restore.c', 'check.c', 'inspect.c',
 )
@@ -15,7 +15,8 @@ private_include = include_directories('.')
 
 xxhash_dep = dependency('libxxhash').partial_dependency(compile_args: true, includes: true)
 vershm_deps = [dependency('liburcu-bp'), threads_dep]
-vershm_args = ['-DVERSHM_RELEASE="@0@"'.format(meson.project_version())]
+# With -fexceptions, pthread_cleanup_push() costs nothing until a thread is cancelled.
+vershm_args = ['-DVERSHM_RELEASE="@0@"'.format(meson.project_version()), '-fexceptions']
 # liburcu and our own thread-exit handlers cannot be unloaded.
 keep_loaded = '-Wl,-z,nodelete'
 

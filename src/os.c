@@ -1,14 +1,11 @@
 #include "os.h"
 
-#include "hash.h"
-
 #include <errno.h>
-#include <fcntl.h>
 #include <limits.h>
 #include <linux/futex.h>
-#include <stdio.h>
+#include <pthread.h>
+#include <signal.h>
 #include <sys/random.h>
-#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -31,9 +28,26 @@ uint64_t os_now_ns(void)
     return read_clock_ns(CLOCK_MONOTONIC);
 }
 
+static _Atomic uint64_t clock_offset_ns; /* Modulo 2^64, as it may be negative. */
+
+uint64_t os_clock_offset_ns(void)
+{
+    return atomic_load_explicit(&clock_offset_ns, memory_order_relaxed);
+}
+
+void os_set_clock_offset(uint64_t offset_ns)
+{
+    atomic_store_explicit(&clock_offset_ns, offset_ns, memory_order_relaxed);
+}
+
+uint64_t os_host_ns(void)
+{
+    return os_now_ns() - os_clock_offset_ns();
+}
+
 uint32_t os_coarse_ms(void)
 {
-    return (uint32_t)(read_clock_ns(CLOCK_MONOTONIC_COARSE) / NS_PER_MS);
+    return (uint32_t)((read_clock_ns(CLOCK_MONOTONIC_COARSE) - os_clock_offset_ns()) / NS_PER_MS);
 }
 
 uint64_t os_deadline_ns(int32_t timeout_ms)
@@ -41,7 +55,7 @@ uint64_t os_deadline_ns(int32_t timeout_ms)
     return timeout_ms < 0 ? NEVER : os_now_ns() + (uint64_t)timeout_ms * NS_PER_MS;
 }
 
-struct timespec os_timespec(uint64_t ns)
+static struct timespec timespec_of(uint64_t ns)
 {
     return (struct timespec){(time_t)(ns / NS_PER_S), (long)(ns % NS_PER_S)};
 }
@@ -55,7 +69,19 @@ static void relax_processor(void)
 #endif
 }
 
-void os_pause_ns(uint64_t ns)
+int os_shield(void)
+{
+    int shield;
+    (void)pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &shield);
+    return shield;
+}
+
+void os_unshield(int shield)
+{
+    (void)pthread_setcancelstate(shield, &shield);
+}
+
+static void pass_time(uint64_t ns)
 {
     STEP(PAUSE);
     uint64_t until_ns = os_now_ns() + ns;
@@ -65,16 +91,37 @@ void os_pause_ns(uint64_t ns)
         while (os_now_ns() < until_ns);
         return;
     }
-    struct timespec until = os_timespec(until_ns);
+    struct timespec until = timespec_of(until_ns);
     while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL) == EINTR)
         continue;
 }
 
-void os_futex_wait(shared_u32 *word, uint32_t seen, uint64_t deadline_ns)
+OUT_OF_LINE void os_pause_ns(uint64_t ns)
+{
+    int shield = os_shield();
+    pass_time(ns);
+    os_unshield(shield);
+}
+
+OUT_OF_LINE void os_wait_ns(uint64_t ns)
+{
+    pthread_testcancel();
+    pass_time(ns);
+}
+
+/* Out of line, as the compiler takes syscall() for a place that no cancellation unwinds from. */
+OUT_OF_LINE bool os_futex_wait(shared_u32 *word, uint32_t seen, uint64_t deadline_ns)
 {
     STEP(PAUSE);
-    struct timespec until = os_timespec(deadline_ns);
-    (void)syscall(SYS_futex, word, FUTEX_WAIT_BITSET, seen, &until, NULL, FUTEX_BITSET_MATCH_ANY);
+    struct timespec until = timespec_of(deadline_ns);
+    /* The sleep changes nothing, so it may end at any instruction. */
+    int type;
+    (void)pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
+    pthread_testcancel();
+    long result =
+        syscall(SYS_futex, word, FUTEX_WAIT_BITSET, seen, &until, NULL, FUTEX_BITSET_MATCH_ANY);
+    (void)pthread_setcanceltype(type, &type);
+    return result != 0 && errno != EAGAIN;
 }
 
 void os_futex_wake(shared_u32 *word)
@@ -87,59 +134,16 @@ bool os_random(void *bytes, size_t size)
 {
     /* Up to 256 bytes, getrandom() gives all or fails. */
     ssize_t got;
+    int shield = os_shield();
     do
         got = getrandom(bytes, size, 0);
     while (got < 0 && errno == EINTR);
+    os_unshield(shield);
     return got == (ssize_t)size;
 }
 
-/* The start of a small file, terminated. Returns its length; 0 if it cannot be read. */
-static size_t read_text(const char *path, char *text, size_t capacity)
+bool os_is_gone(int32_t pid, int32_t thread)
 {
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
-        return 0;
-    ssize_t length = read(fd, text, capacity - 1);
-    os_close(fd);
-    if (length <= 0)
-        return 0;
-    text[length] = '\0';
-    return (size_t)length;
-}
-
-uint64_t os_boot_id(void)
-{
-    char text[64];
-    size_t length = read_text("/proc/sys/kernel/random/boot_id", text, sizeof text);
-    return length ? XXH3_64bits(text, length) | 1 : 0;
-}
-
-uint32_t os_pid_namespace(void)
-{
-    struct stat status;
-    return stat("/proc/self/ns/pid", &status) == 0 ? (uint32_t)status.st_ino : 0;
-}
-
-bool os_is_stopped(int32_t pid)
-{
-    char path[32];
-    char text[128];
-    (void)snprintf(path, sizeof path, "/proc/%d/stat", pid);
-    /* "pid (command) state ...", where the command may hold parentheses itself. */
-    const char *end = read_text(path, text, sizeof text) ? strrchr(text, ')') : NULL;
-    return end && end[1] == ' ' && (end[2] == 'T' || end[2] == 't');
-}
-
-bool os_allows_huge_pages(void)
-{
-    char text[64];
-    return read_text("/sys/kernel/mm/transparent_hugepage/enabled", text, sizeof text) &&
-           !strstr(text, "[never]");
-}
-
-void os_close(int fd)
-{
-    int cause = errno;
-    (void)close(fd);
-    errno = cause;
+    long result = thread ? syscall(SYS_tgkill, pid, thread, 0) : kill(pid, 0);
+    return result != 0 && errno == ESRCH;
 }

@@ -3,128 +3,145 @@
 #include "contention.h"
 #include "deadlock.h"
 #include "error.h"
+#include "line.h"
 #include "mutex.h"
 #include "os.h"
 #include "recovery.h"
 
 #include <stdio.h>
 
-#define SLICE_NS (25 * NS_PER_MS)
 #define SPIN_NS (8 * NS_PER_US)
 #define SPIN_PAUSE_NS (4 * NS_PER_US) /* Each look takes a cache line from the holder. */
 #define HEAD_START_NS NS_PER_MS
-enum { TURN_MS = 100 };
-
-/* Either way, as a client in another time namespace has another clock. */
-static bool is_beating(const struct actor *actor, uint32_t id)
-{
-    uint32_t beat_ms = load_relaxed(&client_at(actor, id)->beat_ms);
-    return os_coarse_ms() - beat_ms + TURN_MS <= 2 * TURN_MS;
-}
-
-/* A waiter that this one has to let go first, or NO_CLIENT. */
-static uint32_t find_ahead(const struct actor *actor, const struct waiter *waiter)
-{
-    for_each_client_in (id, actor, &actor->control->queued) {
-        struct waiter other = waiter_read(actor, id);
-        if (waiter_yields_to(waiter, &other) && is_beating(actor, id))
-            return id;
-    }
-    return NO_CLIENT;
-}
 
 static struct waiter newcomer(const struct actor *actor, const struct key *key, uint32_t flags)
 {
     return (struct waiter){actor->client_id, key->hash, UINT64_MAX << TICKET_TIME_SHIFT | flags};
 }
 
-bool queue_is_contested(struct actor *actor, const struct key *key, uint32_t flags)
+OUT_OF_LINE bool queue_has_ahead(struct actor *actor, const struct wait *wait,
+                                 const struct key *key, uint32_t flags)
 {
-    if (likely(client_set_next(actor, &actor->control->queued, 0) == NO_CLIENT))
-        return false;
     struct waiter waiter = newcomer(actor, key, flags);
-    if (flags & TICKET_EXCLUSIVE)
-        waiter.ticket = (os_now_ns() - HEAD_START_NS) << TICKET_TIME_SHIFT | flags;
-    return find_ahead(actor, &waiter) != NO_CLIENT;
+    /* Most keys have no line, and are worth no look at the clock. */
+    if (!line_is_ahead(actor, &waiter))
+        return false;
+    if (!(flags & TICKET_EXCLUSIVE) || wait->was_victim)
+        return true;
+    waiter.ticket = (os_host_ns() - HEAD_START_NS) << TICKET_TIME_SHIFT | flags;
+    return line_is_ahead(actor, &waiter);
 }
 
 static void enqueue(struct actor *actor, struct wait *wait, const struct key *key, uint32_t flags)
 {
-    uint64_t now_ns = os_now_ns();
     if (!wait->deadline_ns)
         wait->deadline_ns = os_deadline_ns(wait->timeout_ms);
     wait->waiter =
-        (struct waiter){actor->client_id, key->hash, now_ns << TICKET_TIME_SHIFT | flags};
-    store_relaxed(&actor->client->beat_ms, os_coarse_ms());
-    store_release(&actor->client->wanted, key->hash);
-    store_release(&actor->client->ticket, wait->waiter.ticket);
-    client_set_add(&actor->control->queued, actor->client_id);
+        (struct waiter){actor->client_id, key->hash, os_host_ns() << TICKET_TIME_SHIFT | flags};
+    line_join(actor, &wait->waiter, wait->holds_elsewhere);
     add_relaxed(&actor->control->totals.lock_waits, 1);
     contention_sample(actor, key->hash);
 }
 
 void queue_withdraw(struct actor *actor, struct wait *wait)
 {
-    store_release(&actor->client->ticket, 0);
-    client_set_remove(&actor->control->queued, actor->client_id);
     wait->waiter.ticket = 0;
-
-    /* Wake the first who had to yield to us. It wakes the next when it leaves in its turn. */
-    struct waiter next = {.id = NO_CLIENT};
-    for_each_client_in (id, actor, &actor->control->queued) {
-        struct waiter other = waiter_read(actor, id);
-        if (other.ticket && other.hash == wait->waiter.hash && is_beating(actor, id) &&
-            (next.id == NO_CLIENT || waiter_came_before(&other, &next)))
-            next = other;
-    }
-    if (next.id != NO_CLIENT) {
-        add_seq(&client_at(actor, next.id)->turn, 1);
-        os_futex_wake(&client_at(actor, next.id)->turn);
-    }
+    line_leave(actor, wait->waiter.hash);
 }
 
 /* What stands between a waiter and its key. */
 struct obstacle {
-    uint32_t holder; /* NO_CLIENT, as is the next, if there is none. */
-    uint32_t ahead;
+    uint32_t holder; /* NO_CLIENT if there is none. */
     uint64_t holder_status;
+    enum mutex_state mutex;
     enum claim_mode mode;
     bool own; /* A holder is the waiter's own thread. */
+    struct standing line;
 };
 
-static vershm_status find_obstacle(struct actor *actor, const struct waiter *waiter,
-                                   const struct key *key, struct obstacle *obstacle)
+static bool is_held_by(struct actor *actor, const struct key *key, uint32_t id)
+{
+    struct holders holders;
+    return claim_find_holders(actor, key, &holders) == VERSHM_OK &&
+           holders_next(&holders, id) == id;
+}
+
+static vershm_status find_obstacle(struct actor *actor, const struct wait *wait,
+                                   const struct waiter *waiter, const struct key *key,
+                                   struct obstacle *obstacle)
 {
     struct holders holders;
     vershm_status status = claim_find_holders(actor, key, &holders);
-    *obstacle = (struct obstacle){.mode = holders.mode, .ahead = find_ahead(actor, waiter)};
-    obstacle->holder = waiter_next_blocker(waiter, &holders, 0);
+    *obstacle = (struct obstacle){.holder = waiter_next_blocker(waiter, &holders, 0),
+                                  .mode = holders.mode,
+                                  .line.ahead = NO_CLIENT};
+    if (status != VERSHM_OK)
+        return status;
+    if (wait->waiter.ticket || obstacle->holder == NO_CLIENT)
+        obstacle->line = line_look(actor, waiter, wait->waiter.ticket);
+    if (obstacle->holder == NO_CLIENT)
+        return VERSHM_OK;
     for (uint32_t id = 0; (id = waiter_next_blocker(waiter, &holders, id)) != NO_CLIENT; id++)
         obstacle->own |= load_seq(&client_at(actor, id)->thread) == actor->thread_name;
-    if (status != VERSHM_OK || obstacle->holder == NO_CLIENT)
-        return status;
 
     /* The status counts only if the lock was held under it; else the holder has moved on. */
     obstacle->holder_status = load_seq(&client_at(actor, obstacle->holder)->status);
-    status = claim_find_holders(actor, key, &holders);
-    if (holders_next(&holders, obstacle->holder) != obstacle->holder)
-        obstacle->holder_status = 0;
-    return status;
+    obstacle->mutex = is_held_by(actor, key, obstacle->holder)
+                          ? mutex_state_of(actor, obstacle->holder, obstacle->holder_status)
+                          : MUTEX_RELEASED;
+    obstacle->own |=
+        !wait->skips && mutex_is_callers(actor, obstacle->holder, obstacle->holder_status);
+    return VERSHM_OK;
 }
 
-/* Returns whether a part of the obstacle was dead, and is out of the way now. */
-static bool clear_dead(struct actor *actor, const struct obstacle *obstacle)
+static bool reap_if_dead(struct actor *actor, uint32_t id)
 {
-    bool dead_holder = obstacle->holder != NO_CLIENT && !client_is_alive(actor, obstacle->holder);
-    if (dead_holder)
-        recovery_evict(actor, obstacle->holder, obstacle->holder_status);
-    uint32_t id = dead_holder ? obstacle->holder : obstacle->ahead;
-    if (id == NO_CLIENT)
-        return false;
     guard_begin_cleanup(actor);
     bool dead = recovery_reap(actor, id);
     guard_end_cleanup(actor);
-    return dead || dead_holder;
+    return dead;
+}
+
+/* Returns whether a part of the obstacle was dead, and is out of the way now. Asking the kernel
+ * costs more the more processes there are, so it waits for a reason. */
+static bool clear_dead(struct actor *actor, const struct wait *wait,
+                       const struct obstacle *obstacle, bool patient)
+{
+    if (obstacle->mutex == MUTEX_ORPHANED) {
+        recovery_condemn(actor, obstacle->holder, obstacle->holder_status);
+        (void)reap_if_dead(actor, obstacle->holder);
+        return true;
+    }
+    bool first = obstacle->line.ahead == NO_CLIENT;
+    if (obstacle->holder == NO_CLIENT)
+        return (wait->idle || (!patient && !wait->skips)) &&
+               reap_if_dead(actor, obstacle->line.ahead);
+    bool in_doubt = patient ? first && wait->idle : !wait->skips || obstacle->mutex == MUTEX_NONE;
+    if (!in_doubt || client_is_alive(actor, obstacle->holder))
+        return false;
+    (void)recovery_evict(actor, obstacle->holder, obstacle->holder_status);
+    (void)reap_if_dead(actor, obstacle->holder);
+    return true;
+}
+
+uint32_t queue_next_to_probe(const struct actor *actor, uint32_t one, uint32_t other)
+{
+    if (one == NO_CLIENT || other == NO_CLIENT)
+        return one == NO_CLIENT ? other : one;
+    uint32_t next = actor->probed_client + 1;
+    return (one - next) % VERSHM_MAX_CLIENTS < (other - next) % VERSHM_MAX_CLIENTS ? one : other;
+}
+
+bool queue_probe(struct actor *actor, uint32_t holder)
+{
+    uint32_t now_ms = os_coarse_ms();
+    if (now_ms - actor->probed_ms < SLICE_MS)
+        return false;
+    actor->probed_client = holder;
+    if (reap_if_dead(actor, holder))
+        return true;
+    actor->probed_ms = now_ms;
+    return false;
 }
 
 static const char *noun_of(const struct key *key)
@@ -147,14 +164,17 @@ static struct who describe(const struct actor *actor, uint32_t id)
     return who;
 }
 
-static vershm_status give_up(struct actor *actor, const struct wait *wait, const struct key *key,
+static vershm_status give_up(struct actor *actor, struct wait *wait, const struct key *key,
                              const struct obstacle *obstacle)
 {
+    wait->holder = obstacle->holder;
+    if (wait->skips)
+        return VERSHM_BUSY;
     bool held = obstacle->holder != NO_CLIENT;
     const char *how = !held                            ? "promised to"
                       : obstacle->mode == CLAIM_SHARED ? "locked for reading by"
                                                        : "locked by";
-    struct who who = describe(actor, held ? obstacle->holder : obstacle->ahead);
+    struct who who = describe(actor, held ? obstacle->holder : obstacle->line.ahead);
     struct quoted name = quote(key_bytes(key));
     if (wait->timeout_ms == VERSHM_NOWAIT)
         return fail(VERSHM_BUSY, "%s%s is %s %s", noun_of(key), name.text, how, who.text);
@@ -163,19 +183,21 @@ static vershm_status give_up(struct actor *actor, const struct wait *wait, const
                 noun_of(key), name.text, how, who.text);
 }
 
-static vershm_status fall_victim(struct actor *actor, const struct key *key, uint32_t holder)
+static vershm_status fall_victim(struct actor *actor, struct wait *wait, const struct key *key,
+                                 const struct cycle *cycle)
 {
+    wait->holder = cycle->holder;
     add_relaxed(&actor->control->totals.deadlocks, 1);
     return fail(VERSHM_DEADLOCK,
-                "deadlock: waiting for %s%s would close a cycle in which %s waits for this thread",
-                noun_of(key), quote(key_bytes(key)).text, describe(actor, holder).text);
+                "deadlock: waiting for %s%s is part of a cycle in which %s waits for this thread",
+                noun_of(key), quote(key_bytes(key)).text, describe(actor, cycle->waiter).text);
 }
 
 /* Most transactions end sooner than a sleep could begin. Returns whether anything has moved. */
 static bool spin(struct actor *actor, const struct obstacle *obstacle)
 {
-    bool behind = obstacle->ahead != NO_CLIENT;
-    struct client *other = client_at(actor, behind ? obstacle->ahead : obstacle->holder);
+    bool behind = obstacle->line.ahead != NO_CLIENT;
+    struct client *other = client_at(actor, behind ? obstacle->line.ahead : obstacle->holder);
     for (uint64_t end_ns = os_now_ns() + SPIN_NS; os_now_ns() < end_ns;) {
         os_pause_ns(SPIN_PAUSE_NS);
         if (behind ? !load_seq(&other->ticket)
@@ -188,14 +210,56 @@ static bool spin(struct actor *actor, const struct obstacle *obstacle)
     return false;
 }
 
-static void doze(struct actor *actor, const struct wait *wait, const struct obstacle *obstacle,
-                 uint32_t turn)
+/* A waiter may sleep long if it is parked, or if its holder's end is sure to wake it. */
+static uint32_t choose_nap_ms(const struct actor *actor, const struct wait *wait,
+                              const struct obstacle *obstacle)
 {
-    uint64_t until_ns = min_u64(wait->deadline_ns, os_now_ns() + SLICE_NS);
-    if (obstacle->ahead != NO_CLIENT)
-        os_futex_wait(&actor->client->turn, turn, until_ns);
+    bool parked = obstacle->line.parked;
+    if (!parked && !(wait->idle && obstacle->mutex == MUTEX_HELD))
+        return SLICE_MS;
+    return (uint32_t)min_u64(max_u64(roster_count(actor, parked), SLICE_MS), LONGEST_NAP_MS);
+}
+
+/* Returns whether the sleep was in vain. */
+static bool visit_holder(struct actor *actor, const struct key *key,
+                         const struct obstacle *obstacle, uint32_t turn, uint64_t until_ns)
+{
+    struct visit visit = mutex_begin_visit(actor, obstacle->holder, obstacle->holder_status);
+    bool in_vain = visit.word && load_seq(&actor->client->turn) == turn &&
+                   is_held_by(actor, key, obstacle->holder) && mutex_sleep(visit, until_ns);
+    mutex_end_visit(actor);
+    return in_vain;
+}
+
+static void doze(struct actor *actor, struct wait *wait, const struct key *key,
+                 const struct obstacle *obstacle, uint32_t turn, uint32_t nap_ms)
+{
+    bool first = obstacle->line.ahead == NO_CLIENT;
+    /* A holder without a mutex wakes nobody. */
+    uint64_t nap_ns = first && obstacle->mutex == MUTEX_NONE ? NS_PER_MS : nap_ms * NS_PER_MS;
+    uint64_t until_ns = min_u64(wait->deadline_ns, os_now_ns() + nap_ns);
+    line_beat(actor, nap_ms);
+    if (obstacle->mutex == MUTEX_HELD && !obstacle->line.parked && (first || nap_ms > SLICE_MS))
+        wait->idle = visit_holder(actor, key, obstacle, turn, until_ns);
     else
-        mutex_visit(actor, obstacle->holder, obstacle->holder_status, until_ns);
+        wait->idle = os_futex_wait(&actor->client->turn, turn, until_ns);
+    line_beat(actor, 0);
+}
+
+/* Sleeps, unless the wait is part of a cycle that this waiter has to break. */
+static vershm_status sleep_or_yield(struct actor *actor, struct wait *wait, const struct key *key,
+                                    const struct obstacle *obstacle, uint32_t turn, bool *go)
+{
+    struct cycle cycle = {0};
+    if (obstacle->holder != NO_CLIENT) {
+        if (wait->born_ns && (cycle = deadlock_find(actor)).is_victim)
+            return fall_victim(actor, wait, key, &cycle);
+    } else if (wait->born_ns && (*go = deadlock_runs_through_queue(actor))) {
+        return VERSHM_OK;
+    }
+    uint32_t nap_ms = cycle.found ? SLICE_MS : choose_nap_ms(actor, wait, obstacle);
+    doze(actor, wait, key, obstacle, turn, nap_ms);
+    return VERSHM_OK;
 }
 
 /* One look, and one sleep if it comes to that. Sets *go when it is the waiter's turn. */
@@ -204,46 +268,77 @@ static vershm_status wait_once(struct actor *actor, struct wait *wait, const str
 {
     uint32_t turn = load_seq(&actor->client->turn);
     struct obstacle obstacle;
-    vershm_status status = find_obstacle(actor, waiter, key, &obstacle);
+    vershm_status status = find_obstacle(actor, wait, waiter, key, &obstacle);
     if (status != VERSHM_OK)
         return status;
     if ((wait->met_own_lock = obstacle.own))
         return fail(VERSHM_DEADLOCK, "%s%s is locked by this thread's own transaction",
                     noun_of(key), quote(key_bytes(key)).text);
-    bool unlocked = obstacle.holder == NO_CLIENT;
-    if ((*go = unlocked && obstacle.ahead == NO_CLIENT))
+    bool held = obstacle.holder != NO_CLIENT;
+    if ((*go = !held && obstacle.line.ahead == NO_CLIENT))
         return VERSHM_OK;
+    if (!held)
+        line_summon(actor, obstacle.line.ahead);
 
     bool patient = wait->timeout_ms != VERSHM_NOWAIT && os_now_ns() < wait->deadline_ns;
-    if ((patient && spin(actor, &obstacle)) || clear_dead(actor, &obstacle))
+    if (clear_dead(actor, wait, &obstacle, patient))
         return VERSHM_OK;
     if (!patient)
         return give_up(actor, wait, key, &obstacle);
-    uint32_t on_cycle = wait->holds_locks ? deadlock_find(actor, unlocked) : NO_CLIENT;
-    if (on_cycle != NO_CLIENT && !unlocked)
-        return fall_victim(actor, key, on_cycle);
-    if (!(*go = on_cycle != NO_CLIENT))
-        doze(actor, wait, &obstacle, turn);
-    return VERSHM_OK;
+    if ((held && obstacle.mutex == MUTEX_RELEASED) ||
+        (!wait->idle && !obstacle.line.parked && spin(actor, &obstacle))) {
+        line_beat(actor, 0);
+        return VERSHM_OK;
+    }
+    return sleep_or_yield(actor, wait, key, &obstacle, turn, go);
+}
+
+struct waiting {
+    struct actor *actor;
+    struct wait *wait;
+};
+
+/* The thread's own cleanup handlers may use the store before it exits. */
+static void leave_when_cancelled(void *context)
+{
+    struct waiting *waiting = context;
+    guard_clear(waiting->actor);
+    queue_leave(waiting->actor, waiting->wait);
+}
+
+static vershm_status wait_for_turn(struct actor *actor, struct wait *wait, const struct key *key,
+                                   const struct waiter *waiter)
+{
+    vershm_status status = VERSHM_OK;
+    for (bool go = false; status == VERSHM_OK && !go;)
+        status = wait_once(actor, wait, key, waiter, &go);
+    return status;
 }
 
 vershm_status queue_wait(struct actor *actor, struct wait *wait, const struct key *key,
                          uint32_t flags)
 {
+    if (wait->timeout_ms == VERSHM_NOWAIT) {
+        struct waiter waiter = newcomer(actor, key, flags);
+        return wait_for_turn(actor, wait, key, &waiter);
+    }
     if (wait->waiter.hash != key->hash)
         queue_leave(actor, wait);
-    if (wait->waiter.ticket)
+    waiter_show_age(actor, wait->born_ns);
+    wait->idle = false;
+    if (wait->waiter.ticket) {
         store_seq(&actor->client->ticket, wait->waiter.ticket);
-    else if (wait->timeout_ms != VERSHM_NOWAIT)
+        line_beat(actor, 0);
+    } else {
         enqueue(actor, wait, key, flags);
-
-    struct waiter waiter = wait->waiter.ticket ? wait->waiter : newcomer(actor, key, flags);
-    vershm_status status = VERSHM_OK;
-    for (bool go = false; status == VERSHM_OK && !go;) {
-        status = wait_once(actor, wait, key, &waiter, &go);
-        store_relaxed(&actor->client->beat_ms, os_coarse_ms());
     }
-    if (wait->waiter.ticket)
-        store_seq(&actor->client->ticket, wait->waiter.ticket | TICKET_TRYING);
+
+    vershm_status status;
+    struct waiting waiting = {actor, wait};
+    pthread_cleanup_push(leave_when_cancelled, &waiting);
+    status = wait_for_turn(actor, wait, key, &wait->waiter);
+    pthread_cleanup_pop(false);
+    store_seq(&actor->client->ticket, wait->waiter.ticket | TICKET_TRYING);
+    waiter_show_age(actor, 0);
     return status;
 }

@@ -3,6 +3,8 @@
 #include "audit.h"
 #include "recovery.h"
 
+#include <errno.h>
+
 enum { REAPS_PER_EFFORT = 32, AUDITS_PER_EFFORT = 8 };
 
 enum {
@@ -96,7 +98,8 @@ vershm_status reclaim_make_room(struct actor *actor, uint32_t size_class, uint32
         vershm_status status = grow(actor);
         if (status == VERSHM_OK)
             *effort = 0;
-        if (status != VERSHM_FULL || now == EFFORT_LAST_GROWTH)
+        bool cramped = status == VERSHM_FULL || (status == VERSHM_SYSTEM && errno == ENOMEM);
+        if (!cramped || now == EFFORT_LAST_GROWTH)
             return status;
     }
     return VERSHM_OK;

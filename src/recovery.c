@@ -2,7 +2,9 @@
 
 #include "error.h"
 #include "mutex.h"
+#include "roster.h"
 
+#include <errno.h>
 #include <sys/prctl.h>
 #include <unistd.h>
 
@@ -23,22 +25,35 @@ vershm_status recovery_end_transaction(struct actor *actor, uint32_t id)
     return status;
 }
 
-void recovery_evict(struct actor *actor, uint32_t id, uint64_t status)
+bool recovery_evict(struct actor *actor, uint32_t id, uint64_t status)
 {
     /* Others may be aborting the same commit. */
     shared_u64 *word = &client_at(actor, id)->status;
     uint64_t in_force = STATUS_LOCKS | STATUS_COMMITTING;
-    for (uint64_t seen = load_seq(word); tenure_of(id, seen) == tenure_of(id, status) &&
-                                         (seen & in_force) &&
-                                         !cas_seq(word, seen, seen & ~in_force);)
-        seen = load_seq(word);
+    for (;;) {
+        uint64_t seen = load_seq(word);
+        if (tenure_of(id, seen) != tenure_of(id, status) || !(seen & in_force))
+            return false;
+        if (cas_seq(word, seen, seen & ~in_force))
+            return true;
+    }
+}
+
+void recovery_condemn(struct actor *actor, uint32_t id, uint64_t status)
+{
+    /* Owner first: an adopter evicts before it becomes the owner. Only one caller gets to mark it,
+     * so a mark that stalls cannot land on an adopter from the dead thread's own process. */
+    shared_u64 *word = &client_at(actor, id)->owner;
+    uint64_t owner = load_seq(word);
+    if (recovery_evict(actor, id, status) && !identity_is_witnessed(owner))
+        (void)cas_seq(word, owner, identity_dead(status));
 }
 
 /* For a slot that the caller owns or has adopted, and that has nothing in force. */
 static vershm_status clean_slot(struct actor *actor, uint32_t id)
 {
     struct client *client = client_at(actor, id);
-    client_set_remove(&actor->control->queued, id);
+    roster_remove(actor, id);
     client_set_remove(&actor->control->pinning, id);
     store_seq(&client->ticket, 0);
     store_seq(&client->thread, 0);
@@ -48,7 +63,7 @@ static vershm_status clean_slot(struct actor *actor, uint32_t id)
 
     for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++) {
         uint64_t offset = load_seq(&client->guards[guard]);
-        if (offset)
+        if (offset && !(offset & GUARD_IS_AGE))
             page_recover(actor, offset, id);
         store_seq(&client->guards[guard], 0);
     }
@@ -65,13 +80,25 @@ static void free_slot(struct client *client, vershm_status cleaned)
     store_seq(&client->owner, cleaned == VERSHM_OK ? 0 : dead);
 }
 
+/* A slot that a dead client had adopted has no witness, and would look alive from other PID
+ * namespaces once the client's own is gone. */
+static void give_up_adopted(struct actor *actor, uint64_t owner)
+{
+    uint64_t adopter = owner & ~OWNER_HAS_WITNESS;
+    for (uint32_t id = 0, limit = client_limit(actor); id < limit; id++) {
+        struct client *client = client_at(actor, id);
+        if (load_seq(&client->owner) == adopter)
+            (void)cas_seq(&client->owner, adopter, identity_dead(load_seq(&client->status)));
+    }
+}
+
 /* Sets *dead if the slot's owner is. Returns whether the caller has adopted the slot. */
 static bool adopt_if_dead(struct actor *actor, uint32_t id, bool *dead)
 {
     struct client *client = client_at(actor, id);
-    struct presence *presence = &actor->store->presence;
+    struct store *store = actor->store;
     uint64_t owner = load_seq(&client->owner);
-    *dead = owner && !presence_is_alive(presence, &actor->store->file, owner);
+    *dead = owner && !presence_is_alive(&store->presence, &store->file, client, owner);
     if (!*dead)
         return false;
     /* A dead owner never returns, so this status is its last. Evict before adopting: from then on
@@ -79,8 +106,10 @@ static bool adopt_if_dead(struct actor *actor, uint32_t id, bool *dead)
     uint64_t status = load_seq(&client->status);
     if (load_seq(&client->owner) != owner)
         return false;
-    recovery_evict(actor, id, status);
-    if (!cas_seq(&client->owner, owner, presence->identity))
+    (void)recovery_evict(actor, id, status);
+    if (identity_is_witnessed(owner) && (owner & OWNER_HAS_WITNESS))
+        give_up_adopted(actor, owner);
+    if (!cas_seq(&client->owner, owner, actor->owner))
         return false;
     add_relaxed(&actor->control->totals.recoveries, 1);
     return true;
@@ -110,13 +139,29 @@ static void bind_client(struct actor *actor, uint32_t id)
     actor->guards = actor->client ? actor->client->guards : NULL;
 }
 
-/* Gives back the actor's own slot. */
+static bool has_witness(const struct actor *actor)
+{
+    return identity_is_witnessed(actor->owner) &&
+           load_seq(&actor->client->owner) == (actor->owner | OWNER_HAS_WITNESS);
+}
+
+/* Gives back the actor's own slot, once it has been cleaned. */
 static void release_slot(struct actor *actor, vershm_status cleaned)
 {
-    heap_flush(actor);
-    guard_clear(actor);
+    if (has_witness(actor)) {
+        store_seq(&actor->client->owner, actor->owner);
+        mutex_release_witness(actor);
+    }
     free_slot(actor->client, cleaned);
     bind_client(actor, NO_CLIENT);
+}
+
+static vershm_status clean_own_slot(struct actor *actor)
+{
+    vershm_status cleaned = clean_slot(actor, actor->client_id);
+    heap_flush(actor);
+    guard_clear(actor);
+    return cleaned;
 }
 
 /* For a slot that the caller has just come to own. */
@@ -126,7 +171,7 @@ static bool move_in(struct actor *actor, uint32_t id, bool adopted)
     bind_client(actor, id);
     bool littered = adopted || (load_seq(&client->status) & STATUS_LOW_BITS) ||
                     load_seq(&client->logs[LOG_LOCKS]) || load_seq(&client->logs[LOG_ATTEMPT]);
-    vershm_status cleaned = littered ? clean_slot(actor, id) : VERSHM_OK;
+    vershm_status cleaned = littered ? clean_own_slot(actor) : VERSHM_OK;
     guard_clear(actor);
     if (cleaned != VERSHM_OK || !mutex_move_in(actor)) {
         release_slot(actor, cleaned);
@@ -149,7 +194,7 @@ static bool take_free_slot(struct actor *actor)
         if (load_seq(owner))
             continue;
         raise_to(&actor->control->client_limit, id + 1);
-        if (cas_seq(owner, 0, actor->store->presence.identity) && move_in(actor, id, false))
+        if (cas_seq(owner, 0, actor->owner) && move_in(actor, id, false))
             return true;
     }
     return false;
@@ -165,12 +210,29 @@ static bool take_dead_slot(struct actor *actor)
     return false;
 }
 
+static vershm_status call_witness(struct actor *actor)
+{
+    if (mutex_take_witness(actor)) {
+        store_seq(&actor->client->owner, actor->owner | OWNER_HAS_WITNESS);
+        return VERSHM_OK;
+    }
+    release_slot(actor, clean_own_slot(actor));
+    errno = ENOTSUP;
+    return fail_system("cannot write to %s: its filesystem does not show who is alive, and robust "
+                       "mutexes, which would, do not work in this process",
+                       actor->store->file.path);
+}
+
 vershm_status recovery_attach(struct actor *actor)
 {
+    actor->owner = presence_new_owner(&actor->store->presence, actor->control);
     /* The free ones once more: others may have been reaping. */
     if (!take_free_slot(actor) && !take_dead_slot(actor) && !take_free_slot(actor))
         return fail(VERSHM_TOO_BIG, "the store has its limit of %d attached threads",
                     VERSHM_MAX_CLIENTS);
+    vershm_status status = identity_is_witnessed(actor->owner) ? call_witness(actor) : VERSHM_OK;
+    if (status != VERSHM_OK)
+        return status;
     guard_begin_cleanup(actor);
     recovery_reap_some(actor, REAPS_PER_ATTACH);
     guard_end_cleanup(actor);
@@ -181,19 +243,45 @@ void recovery_forget(struct actor *actor)
 {
     bind_client(actor, NO_CLIENT);
     actor->cache = (struct cache){0};
+    actor->attempt = 0;
 }
 
-void recovery_detach(struct actor *actor)
+bool recovery_owns(const struct actor *actor, struct client *client)
+{
+    uint64_t owner = actor->owner;
+    return load_seq(&client->owner) ==
+           (identity_is_witnessed(owner) ? owner | OWNER_HAS_WITNESS : owner);
+}
+
+bool recovery_detach(struct actor *actor, bool by_own_thread)
 {
     struct client *client = actor->client;
     /* A thread that ended without its destructors may have lost its slot to a waiter. */
-    if (!client || load_seq(&client->owner) != actor->store->presence.identity ||
+    if (!client || !recovery_owns(actor, client) ||
         load_seq(&client->thread) != actor->thread_name) {
         recovery_forget(actor);
-        return;
+        return true;
+    }
+    /* If it has so ended, others may be adopting the slot just now. */
+    if (!by_own_thread && has_witness(actor) && !client_is_alive(actor, actor->client_id)) {
+        recovery_forget(actor);
+        return true;
     }
     actor->guards = client->guards;
-    recovery_evict(actor, actor->client_id, load_seq(&client->status));
+    (void)recovery_evict(actor, actor->client_id, load_seq(&client->status));
     heap_flush(actor);
-    release_slot(actor, clean_slot(actor, actor->client_id));
+    vershm_status cleaned = clean_own_slot(actor);
+    if (by_own_thread || !has_witness(actor)) {
+        release_slot(actor, cleaned);
+        return true;
+    }
+    or_seq(&client->pid, PID_DEPARTED);
+    return false;
+}
+
+void recovery_vacate(struct actor *actor)
+{
+    /* Whoever moves in cleans up what could not be. */
+    if (has_witness(actor))
+        release_slot(actor, VERSHM_OK);
 }

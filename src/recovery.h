@@ -14,8 +14,14 @@
 /* Gives the actor a client. Its process must be present. VERSHM_TOO_BIG. */
 INTERNAL vershm_status recovery_attach(struct actor *actor);
 
-/* The actor must hold no mutex. */
-INTERNAL void recovery_detach(struct actor *actor);
+/* Whether the slot is still that of the actor's process. Any thread may ask. */
+INTERNAL bool recovery_owns(const struct actor *actor, struct client *client);
+
+/* The actor must have no transaction's mutex. Only its own thread can let go of a witness: false
+ * means that the slot is clean, but stays taken until that thread calls recovery_vacate(), which
+ * touches nothing but the control region. */
+INTERNAL bool recovery_detach(struct actor *actor, bool by_own_thread);
+INTERNAL void recovery_vacate(struct actor *actor);
 
 /* For a forked child, whose actor has its parent's client. */
 INTERNAL void recovery_forget(struct actor *actor);
@@ -23,8 +29,13 @@ INTERNAL void recovery_forget(struct actor *actor);
 /* Settles and frees both logs of a transaction that has no claim in force, and ends it. */
 INTERNAL vershm_status recovery_end_transaction(struct actor *actor, uint32_t id);
 
-/* Ends whatever a client that is known to be dead had in force under this status. */
-INTERNAL void recovery_evict(struct actor *actor, uint32_t id, uint64_t status);
+/* Ends whatever a client that is known to be dead had in force under this status. Returns whether
+ * this call was the one that did. */
+INTERNAL bool recovery_evict(struct actor *actor, uint32_t id, uint64_t status);
+
+/* The same for a client whose mutex shows that its thread has died. Its process may live on, so the
+ * slot is marked as dead. */
+INTERNAL void recovery_condemn(struct actor *actor, uint32_t id, uint64_t status);
 
 /* Cleans up after a client if it is dead, and returns whether it was; or after the dead among the
  * next `count` slots. Both need the guards for cleaning up. */

@@ -2,10 +2,10 @@
  * name, so a failure or a kill leaves no store. */
 #include "archive.h"
 #include "argument.h"
+#include "descriptor.h"
 #include "draft.h"
+#include "handle.h"
 #include "label.h"
-#include "os.h"
-#include "session.h"
 #include "verify.h"
 
 #include <errno.h>
@@ -15,33 +15,48 @@
 
 enum { PROGRESS_STEP_BYTES = 1 << 16 };
 
-/* Fills a new store through this function; `source` is its own. */
-typedef vershm_status filler(vershm *db, void *source);
+/* A new store in the making. */
+struct building {
+    struct draft draft;
+    vershm *db; /* NULL unless it is being filled. */
+};
 
-static vershm_status fill_draft(const struct draft *draft, const vershm_options *options,
-                                filler *fill, void *source)
+/* Fills a new store through this function; `source` is its own. */
+typedef vershm_status filler(struct building *building, void *source);
+
+static vershm_status fill_and_publish(struct building *building, const vershm_options *options,
+                                      filler *fill, void *source)
 {
+    struct draft *draft = &building->draft;
     vershm_status status = label_write(draft->fd, draft->path, options->max_size);
     if (status != VERSHM_OK)
         return status;
-    int fd = fcntl(draft->fd, F_DUPFD_CLOEXEC, 0);
+    int fd = descriptor_copy(draft->fd);
     if (fd < 0)
         return fail_system("cannot create %s", draft->path);
-    vershm *db;
-    status = handle_open(fd, draft->temporary[0] ? draft->temporary : draft->path, STORE_WRITE,
-                         VERSHM_NOWAIT, &db);
-    if (status != VERSHM_OK)
+    if ((status = handle_open(fd, draft->temporary[0] ? draft->temporary : draft->path, STORE_WRITE,
+                              VERSHM_NOWAIT, &building->db)) != VERSHM_OK ||
+        (status = fill(building, source)) != VERSHM_OK)
         return status;
-    status = fill(db, source);
-    handle_close(db);
-    return status;
+    bool synced = handle_close(building->db);
+    building->db = NULL;
+    /* That sync has used up the report of a failure, which the draft's own would not see. */
+    return synced ? draft_publish(draft, NULL) : fail_system("cannot sync %s", draft->path);
+}
+
+/* This and the other end_ functions also run if the thread is cancelled. */
+static void end_building(void *ended)
+{
+    struct building *building = ended;
+    vershm_close(building->db);
+    draft_end(&building->draft);
 }
 
 static vershm_status build_store(const char *path, const vershm_options *given, filler *fill,
                                  void *source)
 {
     vershm_options options;
-    struct draft draft;
+    struct building building = {0};
     struct stat existing;
     vershm_status status;
     if ((status = check_path(path)) != VERSHM_OK ||
@@ -52,22 +67,30 @@ static vershm_status build_store(const char *path, const vershm_options *given, 
         errno = EEXIST;
         return fail_system("cannot create %s", path);
     }
-    if ((status = draft_begin(&draft, path, options.mode)) != VERSHM_OK)
+    session_notice_fork();
+    if ((status = draft_begin(&building.draft, path, options.mode)) != VERSHM_OK)
         return status;
-    if ((status = fill_draft(&draft, &options, fill, source)) == VERSHM_OK)
-        status = draft_publish(&draft, false);
-    draft_end(&draft);
+    pthread_cleanup_push(end_building, &building);
+    status = fill_and_publish(&building, &options, fill, source);
+    pthread_cleanup_pop(true);
     return status;
 }
 
+/* Begins a write to the new store, unless a callback has forked. */
+static vershm_status enter_building(struct building *building, struct session **session)
+{
+    vershm_status status = draft_check(&building->draft);
+    return status == VERSHM_OK ? session_enter(building->db, TO_WRITE, session) : status;
+}
+
 /* VERSHM_STALE, without a sentence, if the store has this version of the key or a later one. */
-static vershm_status put_archived(vershm *db, const struct archived *record)
+static vershm_status put_archived(struct building *building, const struct archived *record)
 {
     struct session *session;
     struct key key;
     uint64_t version;
     vershm_status status;
-    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
+    if ((status = enter_building(building, &session)) != VERSHM_OK ||
         (status = check_key(&session->actor, record->key, 0, &key)) != VERSHM_OK)
         return status;
     struct change change = {
@@ -87,20 +110,21 @@ static vershm_status set_floor(struct actor *actor, struct view *view, uint64_t 
     return VERSHM_OK;
 }
 
-static vershm_status set_floors(vershm *db, uint64_t floor)
+static vershm_status set_floors(struct building *building, uint64_t floor)
 {
     struct session *session;
-    vershm_status status = session_enter(db, TO_WRITE, &session);
+    vershm_status status = enter_building(building, &session);
     return status == VERSHM_OK ? index_walk(&session->actor, set_floor, &floor) : status;
 }
 
 struct restore {
+    int fd;
     struct archive *archive;
     uint64_t size; /* Of the backup. 0: unknown. */
     vershm_observer observer;
 };
 
-static vershm_status fill_from_backup(vershm *db, void *source)
+static vershm_status fill_from_backup(struct building *building, void *source)
 {
     struct restore *restore = source;
     struct archived record;
@@ -115,42 +139,48 @@ static vershm_status fill_from_backup(vershm *db, void *source)
         }
         if (status != VERSHM_OK || record.key.size == 0)
             break;
-        if ((status = put_archived(db, &record)) != VERSHM_OK && status != VERSHM_STALE)
+        if ((status = put_archived(building, &record)) != VERSHM_OK && status != VERSHM_STALE)
             break;
     }
-    return status == VERSHM_OK ? set_floors(db, record.version) : status;
+    return status == VERSHM_OK ? set_floors(building, record.version) : status;
 }
 
-static vershm_status open_source(const char *path, const char *noun, int flags, int *fd)
+static vershm_status fail_to_open(const char *path, const char *noun)
 {
-    vershm_status status = check_path(path);
-    if (status != VERSHM_OK || (*fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY | flags)) >= 0)
-        return status;
     return errno == ENOENT ? fail(VERSHM_NOT_FOUND, "there is no %s at %s", noun, path)
                            : fail_system("cannot open %s", path);
+}
+
+static void end_restore(void *ended)
+{
+    struct restore *restore = ended;
+    archive_free(restore->archive);
+    descriptor_close(restore->fd);
 }
 
 vershm_status vershm_restore(const char *backup_path, const char *path,
                              const vershm_options *options, const vershm_observer *observer)
 {
     struct restore restore = {0};
-    int fd;
     vershm_status status;
     if ((status = take_observer(&restore.observer, observer)) != VERSHM_OK ||
-        (status = open_source(backup_path, "backup", 0, &fd)) != VERSHM_OK)
+        (status = check_path(backup_path)) != VERSHM_OK)
         return status;
+    if ((restore.fd = descriptor_open_source(backup_path)) < 0)
+        return fail_to_open(backup_path, "backup");
     struct stat backup;
-    restore.size = fstat(fd, &backup) == 0 ? (uint64_t)backup.st_size : 0;
-    if ((status = archive_open(fd, backup_path, &restore.archive)) == VERSHM_OK)
+    restore.size = fstat(restore.fd, &backup) == 0 ? (uint64_t)backup.st_size : 0;
+    pthread_cleanup_push(end_restore, &restore);
+    if ((status = archive_open(restore.fd, backup_path, &restore.archive)) == VERSHM_OK)
         status = build_store(path, options, fill_from_backup, &restore);
-    archive_free(restore.archive);
-    os_close(fd);
+    pthread_cleanup_pop(true);
     return status;
 }
 
 struct salvage {
     struct verifier verifier;
-    vershm *target;
+    vershm *damaged;
+    struct building *target;
     struct buffer value;
 };
 
@@ -169,12 +199,19 @@ static vershm_status salvage_record(struct verifier *verifier, const struct key 
     return status == VERSHM_NOT_FOUND || status == VERSHM_STALE ? VERSHM_OK : status;
 }
 
-static vershm_status fill_from_damaged(vershm *db, void *source)
+static vershm_status fill_from_damaged(struct building *building, void *source)
 {
     struct salvage *salvage = source;
-    salvage->target = db;
+    salvage->target = building;
     vershm_status status = verify_index(&salvage->verifier);
-    return status == VERSHM_OK ? set_floors(db, salvage->verifier.floor) : status;
+    return status == VERSHM_OK ? set_floors(building, salvage->verifier.floor) : status;
+}
+
+static void end_salvage(void *ended)
+{
+    struct salvage *salvage = ended;
+    free(salvage->value.bytes);
+    vershm_close(salvage->damaged);
 }
 
 vershm_status vershm_salvage(const char *damaged_path, const char *path,
@@ -184,22 +221,23 @@ vershm_status vershm_salvage(const char *damaged_path, const char *path,
     struct salvage salvage = {
         .verifier = {.progress_total = PROGRESS_OF_INDEX, .salvage = salvage_record}};
     salvage.verifier.context = &salvage;
-    int fd;
-    vershm *damaged;
     struct session *session;
     vershm_status status;
     if ((status = take_observer(&salvage.verifier.observer, observer)) != VERSHM_OK ||
         (status = report_check(report)) != VERSHM_OK ||
-        (status = open_source(damaged_path, "store", O_NONBLOCK, &fd)) != VERSHM_OK ||
-        (status = handle_open(fd, damaged_path, STORE_SALVAGE, VERSHM_NOWAIT, &damaged)) !=
-            VERSHM_OK)
+        (status = check_path(damaged_path)) != VERSHM_OK)
         return status;
-    if ((status = session_enter(damaged, TO_READ, &session)) == VERSHM_OK) {
+    int fd = descriptor_open(damaged_path, O_RDONLY | O_NONBLOCK, 0);
+    status = fd < 0 ? fail_to_open(damaged_path, "store")
+                    : handle_open(fd, damaged_path, STORE_SALVAGE, VERSHM_NOWAIT, &salvage.damaged);
+    if (status != VERSHM_OK)
+        return status;
+    pthread_cleanup_push(end_salvage, &salvage);
+    if ((status = session_enter(salvage.damaged, TO_READ, &session)) == VERSHM_OK) {
         salvage.verifier.actor = &session->actor;
         status = build_store(path, options, fill_from_damaged, &salvage);
     }
     report_deliver(&salvage.verifier, report);
-    free(salvage.value.bytes);
-    handle_close(damaged);
+    pthread_cleanup_pop(true);
     return status;
 }

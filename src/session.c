@@ -1,7 +1,6 @@
 #include "session.h"
 
 #include "error.h"
-#include "os.h"
 #include "reclaim.h"
 #include "recovery.h"
 
@@ -9,253 +8,123 @@
 #include <stdlib.h>
 
 static struct session no_session;
-static THREAD_LOCAL struct thread thread = {.latest = &no_session};
+static THREAD_LOCAL struct session *latest = &no_session;
+static THREAD_LOCAL struct thread *own_thread;
 
-static struct {
-    pthread_mutex_t mutex;
-    int cancel_state; /* Of the thread that holds the mutex. */
-    _Atomic bool hooked;
-    pthread_key_t exit_key;
-    vershm *handles;
-    struct session *abandoned; /* In a forked child, those of its parent's other threads. */
-} registry = {.mutex = PTHREAD_MUTEX_INITIALIZER};
+static pthread_key_t exit_key;
+static int exit_key_error;
+
+struct session *session_latest(void)
+{
+    return latest;
+}
 
 struct thread *this_thread(void)
 {
-    return &thread;
+    return own_thread;
 }
 
-static void registry_lock(void)
+bool session_is_own(const struct session *session)
 {
-    int cancel_state;
-    (void)pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-    (void)pthread_mutex_lock(&registry.mutex);
-    registry.cancel_state = cancel_state;
+    return own_thread && session->txn.locker == &own_thread->locker;
 }
 
-static void registry_unlock(void)
+void session_notice_fork(void)
 {
-    int cancel_state = registry.cancel_state;
-    (void)pthread_mutex_unlock(&registry.mutex);
-    (void)pthread_setcancelstate(cancel_state, &cancel_state);
+    if (registry_is_own())
+        return;
+    registry_lock();
+    registry_unlock();
 }
 
-static bool is_own(const struct session *session)
+void session_release_handle(vershm *db)
 {
-    return session->txn.locker == &thread.locker;
+    if (--db->references)
+        return;
+    store_unmap_control(db->store.control);
+    free(db);
 }
 
-static void make_unready(struct session *session)
-{
-    atomic_store(&session->actor.ready_to_read, NULL);
-    atomic_store(&session->actor.ready_to_write, NULL);
-}
-
-/* Needs the registry's mutex, as do the next two. The session stays in its thread's list. */
-static void session_end(struct session *session)
+void session_end(struct session *session)
 {
     vershm *db = session->db;
-    if (is_own(session))
+    /* Against the contract, but unmapping that thread's mutex would crash it much later. */
+    db->references += !session_is_own(session) && session->txn.locks;
+    if (session_is_own(session))
         txn_abandon(&session->txn);
-    recovery_detach(&session->actor);
+    if (!recovery_detach(&session->actor, session_is_own(session))) {
+        session->stranded_in = db;
+        db->references++;
+    }
     actor_destroy(&session->actor);
-    workset_destroy(&session->txn.set);
+    if (!session->txn.inherited)
+        workset_destroy(&session->txn.set);
     session->txn.state = TXN_CLOSED;
-    make_unready(session);
-
-    struct session **link = &db->sessions;
-    while (*link != session)
-        link = &(*link)->next_of_handle;
-    *link = session->next_of_handle;
+    session->txn.token = 0;
+    session_make_unready(session);
     session->db = NULL;
 }
 
-static vershm_status join(vershm *db, bool as_opener)
+void session_tidy(void)
 {
-    return presence_join(&db->store.presence, &db->store.file, db->store.control, as_opener);
-}
-
-static void renew_in_child(vershm *db)
-{
-    /* The other threads stopped anywhere, perhaps in realloc(), so their memory is left be. */
-    struct session *own = NULL;
-    for (struct session *session = db->sessions, *next; session; session = next) {
-        next = session->next_of_handle;
-        if (is_own(session)) {
-            own = session;
+    struct thread *thread = own_thread;
+    if (!thread)
+        return;
+    bool inherited = thread->generation != this_process()->generation;
+    for (struct session *session = thread->sessions; session; session = session->next) {
+        if (session->txn.inherited)
+            workset_destroy(&session->txn.set);
+        session->txn.inherited = false;
+        if (!session->stranded_in)
             continue;
-        }
-        actor_destroy(&session->actor);
-        session->next_of_handle = registry.abandoned;
-        registry.abandoned = session;
+        if (!inherited)
+            recovery_vacate(&session->actor);
+        session_release_handle(session->stranded_in);
+        session->stranded_in = NULL;
     }
-    db->sessions = own;
-    if (own) {
-        own->next_of_handle = NULL;
-        recovery_forget(&own->actor);
-        txn_forget(&own->txn);
-        make_unready(own);
-        own->attached_as = NO_CLIENT;
+    if (inherited) {
+        thread->name = 0;
+        thread->locker = (struct locker){0};
+        thread->generation = this_process()->generation;
     }
-    /* Now, before the child closes descriptors or gives up privileges. If it fails, its first write
-     * tries again and reports. */
-    presence_forget(&db->store.presence);
-    if (db->store.file.writable)
-        (void)join(db, false);
 }
 
-static void before_fork(void)
+static void at_thread_exit(void *exiting)
 {
+    struct thread *thread = exiting;
+    latest = &no_session;
     registry_lock();
-    mapping_before_fork();
-}
-
-static void after_fork_in_parent(void)
-{
-    mapping_after_fork(false);
-    registry_unlock();
-}
-
-static void after_fork_in_child(void)
-{
-    int cause = errno;
-    mapping_after_fork(true);
-    thread.name = 0;
-    thread.locker = (struct locker){0};
-    for (vershm *db = registry.handles; db; db = db->next)
-        renew_in_child(db);
-    registry_unlock();
-    errno = cause;
-}
-
-static void at_thread_exit(void *unused)
-{
-    (void)unused;
-    thread.latest = &no_session;
-    registry_lock();
-    for (struct session *session; (session = thread.sessions); free(session)) {
-        thread.sessions = session->next_of_thread;
+    session_tidy();
+    for (struct session *session; (session = thread->sessions); free(session)) {
         if (session->db)
             session_end(session);
+        thread->sessions = session->next;
     }
+    registry_remove_thread(thread);
     registry_unlock();
+    own_thread = NULL;
+    free(thread);
 }
 
-/* Stops counting the session's client as a user, unless it is in the middle of a write. */
-static void depart_if_idle(struct session *session)
+AT_LOAD static void watch_thread_exits(void)
 {
-    uint32_t id = atomic_load(&session->attached_as);
-    if (id == NO_CLIENT)
-        return;
-    struct client *client = client_at(&session->actor, id);
-    for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++)
-        if (load_seq(&client->guards[guard]))
-            return;
-    if (is_own(session) && session->txn.state == TXN_CLOSED && !session->callers)
-        recovery_detach(&session->actor);
-    else if (load_seq(&client->owner) == session->actor.store->presence.identity)
-        or_seq(&client->pid, PID_DEPARTED);
+    exit_key_error = pthread_key_create(&exit_key, at_thread_exit);
 }
 
-/* A normal exit counts as a close. Other threads and later destructors may still write, so the
- * handles stay whole, and each later write sets the in-use mark again. */
-__attribute__((destructor)) static void at_process_exit(void)
+/* Needs the registry's mutex. */
+static vershm_status thread_begin(void)
 {
-    /* exit() may have been called from a signal handler. */
-    if (pthread_mutex_trylock(&registry.mutex) != 0)
-        return;
-    for (vershm *db = registry.handles; db; db = db->next) {
-        db->exiting = true;
-        for (struct session *session = db->sessions; session; session = session->next_of_handle) {
-            make_unready(session);
-            depart_if_idle(session);
-        }
-        presence_depart(&db->store.presence, &db->store.file, db->store.control);
+    if ((errno = exit_key_error))
+        return fail_system("cannot install the handler for thread exit");
+    struct thread *thread = error_prepare() ? calloc(1, sizeof *thread) : NULL;
+    if (!thread || pthread_setspecific(exit_key, thread) != 0) {
+        free(thread);
+        errno = ENOMEM;
+        return fail_memory();
     }
-    (void)pthread_mutex_unlock(&registry.mutex);
-}
-
-static vershm_status install_hooks(void)
-{
-    if (registry.hooked)
-        return VERSHM_OK;
-    int error = pthread_key_create(&registry.exit_key, at_thread_exit);
-    if (!error && (error = pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child)))
-        (void)pthread_key_delete(registry.exit_key);
-    registry.hooked = !error;
-    errno = error;
-    return error ? fail_system("cannot install the handlers for fork and thread exit") : VERSHM_OK;
-}
-
-/* Not under the registry's mutex: pthread_atfork() takes a lock that fork() holds when it calls
- * before_fork(). */
-static vershm_status install_hooks_once(void)
-{
-    static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-    if (registry.hooked)
-        return VERSHM_OK;
-    (void)pthread_mutex_lock(&mutex);
-    vershm_status status = install_hooks();
-    (void)pthread_mutex_unlock(&mutex);
-    return status;
-}
-
-static vershm_status mark_in_use(vershm *db)
-{
-    return presence_mark(&db->store.presence, &db->store.file, db->store.control);
-}
-
-vershm_status handle_open(int fd, const char *path, enum store_access access,
-                          int32_t lock_timeout_ms, vershm **db)
-{
-    vershm_status status = install_hooks_once();
-    vershm *handle = status == VERSHM_OK ? calloc(1, sizeof *handle) : NULL;
-    if (!handle) {
-        os_close(fd);
-        return status == VERSHM_OK ? fail_memory() : status;
-    }
-    handle->lock_timeout_ms = lock_timeout_ms;
-    registry_lock();
-    status = store_open(&handle->store, fd, path, access);
-    if (status == VERSHM_OK && access == STORE_WRITE &&
-        ((status = join(handle, true)) != VERSHM_OK || (status = mark_in_use(handle)) != VERSHM_OK))
-        store_close(&handle->store);
-    if (status == VERSHM_OK) {
-        handle->next = registry.handles;
-        *db = registry.handles = handle;
-    }
-    registry_unlock();
-    if (status != VERSHM_OK)
-        free(handle);
-    return status;
-}
-
-void handle_close(vershm *db)
-{
-    int cause = errno;
-    bool mutex_held = false;
-    registry_lock();
-    vershm **link = &registry.handles;
-    while (*link && *link != db)
-        link = &(*link)->next;
-    bool is_open = *link;
-    if (is_open)
-        *link = db->next;
-    while (is_open && db->sessions) {
-        mutex_held |= !is_own(db->sessions) && db->sessions->txn.locks;
-        session_end(db->sessions);
-    }
-    registry_unlock();
-    if (!is_open)
-        return;
-
-    presence_depart(&db->store.presence, &db->store.file, db->store.control);
-    /* Against the contract, but unmapping that thread's mutex would crash it much later. */
-    if (mutex_held)
-        db->store.control = NULL;
-    store_close(&db->store);
-    free(db);
-    errno = cause;
+    registry_add_thread(thread);
+    own_thread = thread;
+    return VERSHM_OK;
 }
 
 static bool attach_for_pinning(struct actor *actor)
@@ -270,44 +139,67 @@ static bool attach_for_pinning(struct actor *actor)
 
 static struct session *find_session(const vershm *db)
 {
-    struct session *session = thread.sessions;
+    struct session *session = own_thread ? own_thread->sessions : NULL;
     while (session && session->db != db)
-        session = session->next_of_thread;
+        session = session->next;
     return session;
 }
 
+/* Needs the registry's mutex, and a thread that has been tidied. */
 static vershm_status session_begin(vershm *db, struct session **begun)
 {
     struct session *session = find_session(NULL);
     if (!session) {
-        if ((errno = pthread_setspecific(registry.exit_key, &thread)) ||
-            !(session = calloc(1, sizeof *session)))
+        if (!(session = calloc(1, sizeof *session)))
             return fail_memory();
-        session->next_of_thread = thread.sessions;
-        thread.sessions = session;
+        session->next = own_thread->sessions;
+        own_thread->sessions = session;
     }
-    registry_lock();
     vershm_status status = actor_init(&session->actor, &db->store);
+    if (status != VERSHM_OK)
+        return status;
+    session->actor.make_room = reclaim_make_room;
+    session->actor.attach = attach_for_pinning;
+    session->txn = (struct txn){.actor = &session->actor,
+                                .locker = &own_thread->locker,
+                                .lock_timeout_ms = db->lock_timeout_ms};
+    session->attached_as = NO_CLIENT;
+    session->callers = 0;
+    session->db = db;
+    *begun = session;
+    return VERSHM_OK;
+}
+
+static vershm_status find_or_begin(vershm *db, struct session **session)
+{
+    if (registry_is_own() && own_thread && own_thread->generation == this_process()->generation &&
+        (*session = find_session(db)))
+        return VERSHM_OK;
+    registry_lock();
+    vershm_status status = own_thread ? VERSHM_OK : thread_begin();
     if (status == VERSHM_OK) {
-        session->actor.make_room = reclaim_make_room;
-        session->actor.attach = attach_for_pinning;
-        session->txn = (vershm_txn){.actor = &session->actor,
-                                    .locker = &thread.locker,
-                                    .lock_timeout_ms = db->lock_timeout_ms};
-        session->attached_as = NO_CLIENT;
-        session->db = db;
-        session->next_of_handle = db->sessions;
-        *begun = db->sessions = session;
+        session_tidy();
+        if (!(*session = find_session(db)))
+            status = session_begin(db, session);
     }
     registry_unlock();
+    return status;
+}
+
+static vershm_status mark_in_use(vershm *db)
+{
+    int shield = os_shield();
+    vershm_status status = usage_mark(&db->store.usage, &db->store.file, db->store.control);
+    os_unshield(shield);
     return status;
 }
 
 static vershm_status prepare_to_write(vershm *db, struct session *session)
 {
     struct actor *actor = &session->actor;
-    if (!db->store.file.writable)
-        return fail(VERSHM_READ_ONLY, "%s was opened read-only", db->store.file.path);
+    struct store *store = &db->store;
+    if (!store->file.writable)
+        return fail(VERSHM_READ_ONLY, "%s was opened read-only", store->file.path);
     if (actor->client && !db->exiting)
         return VERSHM_OK;
     if (actor->client) {
@@ -315,16 +207,16 @@ static vershm_status prepare_to_write(vershm *db, struct session *session)
         return mark_in_use(db);
     }
     registry_lock();
-    vershm_status status = join(db, false);
+    vershm_status status = presence_join(&store->presence, &store->file, store->control, false);
     registry_unlock();
     if (status != VERSHM_OK)
         return status;
-    while (!thread.name)
-        if (!os_random(&thread.name, sizeof thread.name))
+    while (!own_thread->name)
+        if (!os_random(&own_thread->name, sizeof own_thread->name))
             return fail_system("cannot get random bytes");
-    actor->thread_name = thread.name;
+    actor->thread_name = own_thread->name;
     if ((status = recovery_attach(actor)) == VERSHM_OK && (status = mark_in_use(db)) != VERSHM_OK)
-        recovery_detach(actor);
+        (void)recovery_detach(actor, true);
     session->attached_as = actor->client_id;
     return status;
 }
@@ -333,8 +225,8 @@ OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct
 {
     if (!db)
         return fail(VERSHM_INVALID, "the handle is NULL");
-    struct session *session = find_session(db);
-    vershm_status status = session ? VERSHM_OK : session_begin(db, &session);
+    struct session *session = NULL;
+    vershm_status status = find_or_begin(db, &session);
     if (status == VERSHM_OK && intent == TO_WRITE)
         status = prepare_to_write(db, session);
     if (status != VERSHM_OK)
@@ -352,6 +244,6 @@ OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct
                 atomic_store(&actor->ready_to_write, NULL);
         }
     }
-    *prepared = thread.latest = session;
+    *prepared = latest = session;
     return VERSHM_OK;
 }

@@ -4,11 +4,14 @@
 #include "error.h"
 #include "label.h"
 #include "os.h"
+#include "procfs.h"
+#include "sanitizer.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 /* The file grows by one huge page: a process then faults once for it, not 512 times. */
 enum { GROWTH_PAGES = HUGE_PAGE_BYTES / PAGE_BYTES };
@@ -29,7 +32,9 @@ static vershm_status map_control(struct store *store, int fd, const char *path)
     int protection = PROT_READ | (store->file.writable ? PROT_WRITE : 0);
     void *control = mmap(NULL, sizeof(struct control), protection, MAP_SHARED, fd, 0);
     if (control == MAP_FAILED)
-        return fail_system("cannot map %s", path);
+        return fail_system("cannot map %s%s", path,
+                           errno == ENODEV ? ": its filesystem has no shared mappings" : "");
+    sanitizer_excuse(control, sizeof(struct control));
     store->control = control;
     return VERSHM_OK;
 }
@@ -49,13 +54,15 @@ static vershm_status vet_length(struct store *store, int fd, const char *path)
     /* A copy may have holes where the original had zeroes. */
     bool sparse = (uint64_t)status.st_blocks * 512 < pages * PAGE_BYTES;
     if (sparse && store->file.writable && !file_reserve(fd, 0, pages))
-        return fail_system("cannot reserve the space of %s", path);
+        return file_fail_to_reserve("fill the holes of", path);
     return VERSHM_OK;
 }
 
 vershm_status store_open(struct store *store, int fd, const char *path, enum store_access access)
 {
-    *store = (struct store){.presence.pid_namespace = os_pid_namespace()};
+    *store = (struct store){0};
+    presence_init(&store->presence);
+    procfs_learn_clock();
     vershm_status status = file_adopt(&store->file, fd, path, access == STORE_WRITE);
     if (status != VERSHM_OK)
         return status;
@@ -66,7 +73,7 @@ vershm_status store_open(struct store *store, int fd, const char *path, enum sto
     if (status == VERSHM_OK && access != STORE_SALVAGE)
         status = vet_length(store, fd, path);
     if (status == VERSHM_OK && access != STORE_SALVAGE)
-        status = presence_vet(&store->presence, &store->file, store->control);
+        status = usage_vet(&store->usage, &store->file, store->control);
     if (status == VERSHM_OK) {
         /* Mapped now, while the descriptor is sure to be there. */
         struct mapping *first = mapping_acquire(&store->mapping, &store->file, store_size(store));
@@ -79,15 +86,48 @@ vershm_status store_open(struct store *store, int fd, const char *path, enum sto
     return status;
 }
 
-void store_close(struct store *store)
+void store_close_but_control(struct store *store)
 {
     int cause = errno;
-    presence_end(&store->presence);
-    mapping_release(store->mapping);
-    if (store->control)
-        (void)munmap(store->control, sizeof(struct control));
+    presence_end(&store->presence, &store->file);
+    mapping_destroy(store->mapping);
     file_close(&store->file);
     errno = cause;
+}
+
+void store_unmap_control(struct control *control)
+{
+    int cause = errno;
+    if (control)
+        (void)munmap(control, sizeof *control);
+    errno = cause;
+}
+
+void store_close(struct store *store)
+{
+    store_close_but_control(store);
+    store_unmap_control(store->control);
+}
+
+/* A reader's mapping stays with the file in an overlay's lower layer, when a writer's open has
+ * copied that up. Reads through the descriptor go to the copy, where the in-use mark was set. */
+static bool is_left_behind(struct store *store)
+{
+    uint64_t use = 0;
+    if (store->file.writable || store->file.filesystem != FILESYSTEM_OVERLAY)
+        return false;
+    int shield = os_shield();
+    uint64_t before = load_seq(&store->control->use);
+    bool read_it = pread(file_descriptor(&store->file), &use, sizeof use,
+                         offsetof(struct control, use)) == sizeof use;
+    os_unshield(shield);
+    return read_it && use / USE_STEP != before / USE_STEP &&
+           load_seq(&store->control->use) == before;
+}
+
+bool store_is_unlinked(struct store *store)
+{
+    return file_is_unlinked(&store->file) || is_left_behind(store);
 }
 
 vershm_status store_create(const char *path, const vershm_options *options)
@@ -98,7 +138,7 @@ vershm_status store_create(const char *path, const vershm_options *options)
         return status;
     status = label_write(draft.fd, path, options->max_size);
     if (status == VERSHM_OK)
-        status = draft_publish(&draft, false);
+        status = draft_publish(&draft, NULL);
     draft_end(&draft);
     return status == VERSHM_SYSTEM && errno == EEXIST ? VERSHM_OK : status;
 }
@@ -119,9 +159,14 @@ vershm_status store_grow(struct store *store, uint64_t pages)
     /* Racing growers reserve the same range, which does no harm. */
     uint64_t start = pages - pages % GROWTH_PAGES;
     uint64_t target = min_u64(start + GROWTH_PAGES, max_pages);
+    /* Mapped first, so that no process makes a file that is too large for itself to open. */
+    struct mapping *longer = mapping_acquire(&store->mapping, &store->file, target * PAGE_BYTES);
+    if (!longer)
+        return fail_system("cannot grow %s, as it could not be mapped", store->file.path);
+    mapping_release(longer);
     while (!file_reserve(fd, pages, target)) {
         if (!errno_means_full() || target == pages + 1)
-            return fail_system("cannot grow %s", store->file.path);
+            return file_fail_to_reserve("grow", store->file.path);
         target = pages + 1;
     }
     if (target == start + GROWTH_PAGES)

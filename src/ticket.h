@@ -1,7 +1,7 @@
 /* A client's place in the queue for a key:  | arrival in nanoseconds, 61 bits | flags, 3 bits |
  *
  * There is no queue in memory, and so none to repair. Each waiter shows its key's hash and its
- * ticket in its own slot, and the order follows from those. */
+ * ticket in its own slot, and the order follows from those. Times are the host's: os_host_ns(). */
 #ifndef VERSHM_TICKET_H
 #define VERSHM_TICKET_H
 
@@ -29,6 +29,19 @@ static inline struct waiter waiter_read(const struct actor *actor, uint32_t id)
     if ((load_seq(&client->ticket) ^ waiter.ticket) & ~(uint64_t)TICKET_TRYING)
         waiter.ticket = 0;
     return waiter;
+}
+
+/* A waiter that holds locks also shows when their transaction began, for as long as its ticket
+ * lacks TICKET_TRYING. Format 1 has no field for that, so it borrows a guard that is idle then. */
+static inline void waiter_show_age(struct actor *actor, uint64_t born_ns)
+{
+    store_release(&actor->client->guards[GUARD_OTHER], born_ns ? born_ns | GUARD_IS_AGE : 0);
+}
+
+static inline uint64_t waiter_born_ns(const struct actor *actor, uint32_t id)
+{
+    uint64_t guard = load_seq(&client_at(actor, id)->guards[GUARD_OTHER]);
+    return guard & GUARD_IS_AGE ? guard & ~GUARD_IS_AGE : 0;
 }
 
 static inline bool waiter_came_before(const struct waiter *a, const struct waiter *b)

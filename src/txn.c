@@ -5,13 +5,19 @@
 #include "mutex.h"
 #include "recovery.h"
 
-vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status status)
+vershm_status txn_end_wait(struct txn *txn, struct wait *wait, vershm_status status)
 {
     queue_leave(txn->actor, wait);
     if (status != VERSHM_DEADLOCK)
         return status;
-    txn->locker->met_own_lock = wait->met_own_lock;
-    if (!wait->met_own_lock && txn->state == TXN_OPEN) {
+    struct locker *locker = txn->locker;
+    locker->deadlock = (struct deadlock){txn->actor->store->label.store_id, wait->holder};
+    if (wait->met_own_lock) {
+        locker->deadlock.holder = NO_CLIENT;
+        return status;
+    }
+    locker->victim_ns = os_host_ns();
+    if (txn->state == TXN_OPEN) {
         txn_leave_store(txn);
         txn->state = TXN_VICTIM;
     }
@@ -19,7 +25,7 @@ vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status sta
 }
 
 /* Whether all that the caller was told of the item is true of this other reading too. */
-static bool is_as_told(const vershm_txn *txn, const struct item *item, bool exists,
+static bool is_as_told(const struct txn *txn, const struct item *item, bool exists,
                        uint64_t version)
 {
     if (item->contradicted || exists != item->existed)
@@ -30,7 +36,7 @@ static bool is_as_told(const vershm_txn *txn, const struct item *item, bool exis
                   : item->version == (version | 1) || txn->actor->drops != txn->drops_at_begin;
 }
 
-OUT_OF_LINE vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists,
+OUT_OF_LINE vershm_status txn_observe_change(struct txn *txn, struct item *item, bool exists,
                                              uint64_t version)
 {
     /* The commit validates the newer reading like any other. */
@@ -45,7 +51,7 @@ OUT_OF_LINE vershm_status txn_observe_change(vershm_txn *txn, struct item *item,
     return VERSHM_CONFLICT;
 }
 
-vershm_status txn_enter_store(vershm_txn *txn)
+vershm_status txn_enter_store(struct txn *txn)
 {
     struct actor *actor = txn->actor;
     vershm_status status = VERSHM_OK;
@@ -59,7 +65,22 @@ vershm_status txn_enter_store(vershm_txn *txn)
     return status;
 }
 
-static vershm_status start_locking(vershm_txn *txn)
+/* A victim that starts again keeps its age, so it becomes the oldest in the end, and wins. */
+static void settle_age(struct txn *txn)
+{
+    struct locker *locker = txn->locker;
+    txn->was_victim = locker->victim_ns && os_host_ns() - locker->victim_ns < NS_PER_S;
+    if (txn->was_victim)
+        txn->born_ns = locker->born_ns;
+    else if (!txn->born_ns)
+        txn->born_ns = os_host_ns();
+    if (!locker->locking)
+        locker->born_ns = txn->born_ns;
+    locker->victim_ns = 0;
+    locker->lockless = 0;
+}
+
+static vershm_status start_locking(struct txn *txn)
 {
     vershm_status status = txn_enter_store(txn);
     if (status != VERSHM_OK)
@@ -67,18 +88,19 @@ static vershm_status start_locking(vershm_txn *txn)
     shared_u64 *word = &txn->actor->client->status;
     uint64_t idle = load_relaxed(word);
     txn->locks = mutex_take(txn->actor);
+    settle_age(txn);
     txn->locker->locking++;
     store_release(word, idle | txn->locks);
     return VERSHM_OK;
 }
 
-vershm_status txn_lock(vershm_txn *txn, struct item *item, enum claim_mode mode, struct wait *wait)
+vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_mode mode, struct wait *wait)
 {
     struct key key = item_key(&txn->set, item);
     vershm_status status = txn->locks ? VERSHM_OK : start_locking(txn);
     if (status != VERSHM_OK)
         return status;
-    wait->holds_locks = txn->locker->locking > 1 || txn->has_locked;
+    txn_brief_wait(txn, wait);
     status = txn_end_wait(txn, wait, lock_acquire(txn->actor, &key, mode, &item->hold, wait));
     if (status != VERSHM_OK)
         return status;
@@ -96,7 +118,7 @@ vershm_status txn_lock(vershm_txn *txn, struct item *item, enum claim_mode mode,
     return status;
 }
 
-void txn_leave_store(vershm_txn *txn)
+void txn_leave_store(struct txn *txn)
 {
     struct actor *actor = txn->actor;
     if (!txn->in_store)
@@ -116,19 +138,21 @@ void txn_leave_store(vershm_txn *txn)
     txn->in_store = txn->has_locked = false;
 }
 
-void txn_abandon(vershm_txn *txn)
+void txn_abandon(struct txn *txn)
 {
     struct actor *actor = txn->actor;
     actor->attempt = 0;
     if (txn->locks) {
-        recovery_evict(actor, actor->client_id, load_seq(&actor->client->status));
+        (void)recovery_evict(actor, actor->client_id, load_seq(&actor->client->status));
         mutex_release(actor, txn->locks);
         txn->locker->locking--;
     }
-    txn_forget(txn);
+    txn->locks = 0;
+    txn->in_store = txn->has_locked = false;
+    txn_end(txn);
 }
 
-OUT_OF_LINE vershm_status txn_write_after_wait(vershm_txn *txn, const struct key *key,
+OUT_OF_LINE vershm_status txn_write_after_wait(struct txn *txn, const struct key *key,
                                                const struct change *change, uint64_t *version)
 {
     struct wait wait = txn_wait(txn, txn->lock_timeout_ms);

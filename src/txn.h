@@ -8,7 +8,15 @@
 /* What a thread's transactions, one under each handle, have in common. */
 struct locker {
     uint32_t locking;  /* How many of them have locks. */
-    bool met_own_lock; /* A call gave VERSHM_DEADLOCK because the thread would wait for itself. */
+    uint32_t lockless; /* Transactions that have begun since the last that locked, up to a limit. */
+    uint64_t born_ns;  /* Of the first that has locks; or of the last deadlock's victim. */
+    uint64_t victim_ns; /* When that was, until a transaction has taken over its age. */
+    /* Why a call last gave VERSHM_DEADLOCK: the thread's client whose lock was on the cycle; or
+     * NO_CLIENT if the thread would have waited for itself. */
+    struct deadlock {
+        uint64_t store_id; /* 0: none has. */
+        uint32_t holder;
+    } deadlock;
 };
 
 enum txn_state {
@@ -17,9 +25,13 @@ enum txn_state {
     TXN_VICTIM, /* Of a deadlock: it has lost its locks and can only end. */
 };
 
-struct vershm_txn {
+struct txn {
     struct actor *actor;
     struct locker *locker;
+    uint64_t token;   /* What the caller knows it by while it is open, else 0: see api_txn.h. */
+    uint64_t born_ns; /* 0: not noted yet. */
+    bool was_victim;  /* It has taken over a victim's age. */
+    bool inherited;   /* Its workset is as a fork found it. */
     int32_t lock_timeout_ms;
     enum txn_state state;
     uint32_t locks;  /* The STATUS_LOCKS bits of its status. */
@@ -30,67 +42,87 @@ struct vershm_txn {
     struct workset set;
 };
 
-HOT struct wait txn_wait(const vershm_txn *txn, int32_t timeout_ms)
+/* Tells a wait which locks the thread holds just now. */
+HOT void txn_brief_wait(const struct txn *txn, struct wait *wait)
 {
-    return (struct wait){.timeout_ms = timeout_ms, .holds_locks = txn->locker->locking > 0};
+    wait->was_victim = txn->locks && txn->was_victim;
+    wait->holds_elsewhere = txn->locker->locking > (txn->locks != 0);
+    wait->born_ns = wait->holds_elsewhere || txn->has_locked ? txn->locker->born_ns : 0;
+}
+
+HOT struct wait txn_wait(const struct txn *txn, int32_t timeout_ms)
+{
+    struct wait wait = {.timeout_ms = timeout_ms};
+    txn_brief_wait(txn, &wait);
+    return wait;
 }
 
 /* Leaves the queue; and if the wait made the transaction a victim, releases its locks. */
-INTERNAL vershm_status txn_end_wait(vershm_txn *txn, struct wait *wait, vershm_status status);
+INTERNAL vershm_status txn_end_wait(struct txn *txn, struct wait *wait, vershm_status status);
 
 /* Notes what a key was found to be. VERSHM_CONFLICT if an earlier reading differs. */
-HOT vershm_status txn_observe(vershm_txn *txn, struct item *item, bool exists, uint64_t version);
+HOT vershm_status txn_observe(struct txn *txn, struct item *item, bool exists, uint64_t version);
 
 /* Due before the transaction changes its client's status or logs. */
-INTERNAL vershm_status txn_enter_store(vershm_txn *txn);
+INTERNAL vershm_status txn_enter_store(struct txn *txn);
 
 /* Raises the item's lock to a stronger mode. VERSHM_CONFLICT, and no more is held, if the record
  * has changed since it was read. */
-INTERNAL vershm_status txn_lock(vershm_txn *txn, struct item *item, enum claim_mode mode,
+INTERNAL vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_mode mode,
                                 struct wait *wait);
 
 /* Releases the locks, and settles and frees whatever the transaction has in the store. */
-INTERNAL void txn_leave_store(vershm_txn *txn);
+INTERNAL void txn_leave_store(struct txn *txn);
 
 /* record_write(), waiting for others' locks; whether or not the transaction is open. */
-HOT vershm_status txn_write_now(vershm_txn *txn, const struct key *key, const struct change *change,
+HOT vershm_status txn_write_now(struct txn *txn, const struct key *key, const struct change *change,
                                 uint64_t *version);
 
-HOT void txn_begin(vershm_txn *txn)
+HOT void txn_begin(struct txn *txn, uint64_t token)
 {
+    /* Only a deadlock asks for a transaction's age, so a thread that has long taken no lock saves
+     * the look at the clock, and its next one counts from its first request. */
+    enum { LOCKLESS_STREAK = 64 };
+    bool may_lock = txn->locker->lockless < LOCKLESS_STREAK;
+    txn->locker->lockless += may_lock;
+    txn->born_ns = may_lock ? os_host_ns() : 0;
+    txn->token = token;
     txn->state = TXN_OPEN;
     txn->stale = false;
     txn->drops_at_begin = txn->actor->drops;
 }
 
-HOT void txn_end(vershm_txn *txn)
+HOT void txn_end(struct txn *txn)
 {
     if (txn->in_store)
         txn_leave_store(txn);
     workset_clear(&txn->set);
     txn->state = TXN_CLOSED;
+    txn->token = 0;
 }
 
 /* Ends the transaction from wherever a cancelled thread has left it. Its client must be detached
  * next, which cleans up as after a death. */
-INTERNAL void txn_abandon(vershm_txn *txn);
+INTERNAL void txn_abandon(struct txn *txn);
 
-/* For a forked child, whose copy of the transaction is its parent's. */
-static inline void txn_forget(vershm_txn *txn)
+/* For a forked child, whose copy of the transaction is its parent's. The workset is left be. */
+static inline void txn_disown(struct txn *txn)
 {
     txn->locks = 0;
     txn->in_store = txn->has_locked = false;
-    txn_end(txn);
+    txn->state = TXN_CLOSED;
+    txn->token = 0;
+    txn->inherited = true;
 }
 
 /* The rest is the inline part of the above. */
 
-INTERNAL vershm_status txn_observe_change(vershm_txn *txn, struct item *item, bool exists,
+INTERNAL vershm_status txn_observe_change(struct txn *txn, struct item *item, bool exists,
                                           uint64_t version);
-INTERNAL vershm_status txn_write_after_wait(vershm_txn *txn, const struct key *key,
+INTERNAL vershm_status txn_write_after_wait(struct txn *txn, const struct key *key,
                                             const struct change *change, uint64_t *version);
 
-HOT vershm_status txn_observe(vershm_txn *txn, struct item *item, bool exists, uint64_t version)
+HOT vershm_status txn_observe(struct txn *txn, struct item *item, bool exists, uint64_t version)
 {
     if (unlikely(item->read && (item->existed != exists || item->version != version)))
         return txn_observe_change(txn, item, exists, version);
@@ -100,7 +132,7 @@ HOT vershm_status txn_observe(vershm_txn *txn, struct item *item, bool exists, u
     return VERSHM_OK;
 }
 
-HOT vershm_status txn_write_now(vershm_txn *txn, const struct key *key, const struct change *change,
+HOT vershm_status txn_write_now(struct txn *txn, const struct key *key, const struct change *change,
                                 uint64_t *version)
 {
     vershm_status status = record_write(txn->actor, key, change, version);

@@ -141,8 +141,11 @@ void workset_clear(struct workset *set)
 
 void workset_destroy(struct workset *set)
 {
-    free(set->items);
-    free(set->table);
-    free(set->arena.bytes);
+    /* In this order, as another thread may fork meanwhile. */
+    struct workset old = *set;
     *set = (struct workset){0};
+    atomic_signal_fence(memory_order_seq_cst);
+    free(old.items);
+    free(old.table);
+    free(old.arena.bytes);
 }

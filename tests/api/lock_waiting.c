@@ -250,7 +250,7 @@ Test(lock_wait, nobody_starves_behind_a_stream_of_exclusive_holders)
     get_through(exclude_briefly);
 }
 
-Test(deadlock, request_that_closes_the_cycle_is_the_victim)
+Test(deadlock, younger_transaction_is_the_victim)
 {
     vershm *db = script_begin();
     must_do(A, LOCK("x", EXCLUSIVE));
@@ -316,9 +316,9 @@ Test(deadlock, is_found_through_any_holder_of_a_shared_lock)
 {
     script_begin();
     for (role closer = A; closer <= C; closer++) {
+        must_do(D, LOCK("y", EXCLUSIVE));
         for (role who = A; who <= C; who++)
             must_do(who, LOCK("x", SHARED));
-        must_do(D, LOCK("y", EXCLUSIVE));
         must_queue(D, then_end(LOCK("x", EXCLUSIVE)));
         must_meet(closer, LOCK("y", SHARED), VERSHM_DEADLOCK);
         for (role who = A; who <= C; who++)
@@ -381,11 +381,11 @@ Test(deadlock, is_found_across_one_threads_two_handles)
 {
     vershm *holding = script_begin();
     vershm *waiting = store_open_waiting(VERSHM_FOREVER);
+    must_do(A, LOCK("y", EXCLUSIVE));
     vershm_txn *txn = begin(holding);
     must_ok(vershm_lock(txn, vershm_str("x"), EXCLUSIVE, VERSHM_NOWAIT));
     must_give(put_amount(waiting, vershm_str("x"), 0, VERSHM_ANY), VERSHM_DEADLOCK);
 
-    must_do(A, LOCK("y", EXCLUSIVE));
     must_queue(A, then_end(LOCK("x", EXCLUSIVE)));
     must_give(put_amount(waiting, vershm_str("y"), 0, VERSHM_ANY), VERSHM_DEADLOCK);
     vershm_abort(txn);

@@ -138,7 +138,6 @@ static const uint32_t spared_calls[] = {
     SYS_gettid,
     SYS_geteuid,
     SYS_lseek,
-    SYS_membarrier,
     SYS_munmap,
     SYS_rt_sigprocmask,
     SYS_sched_yield,
@@ -211,13 +210,6 @@ static bool made_by_libc(const struct seccomp_data *call)
     return dladdr(address, &object) && strstr(object.dli_fname, "/libc.so");
 }
 
-/* A known gap in P7: liburcu aborts if it cannot map its table of threads. The library looks for
- * room first, and that larger mapping does fail here. */
-static bool is_for_liburcu(const struct seccomp_data *call)
-{
-    return call->nr == SYS_mmap && (call->args[3] & MAP_ANONYMOUS) && call->args[1] < MIB;
-}
-
 struct run {
     struct injector *injector;
     void (*run)(void);
@@ -228,8 +220,7 @@ struct run {
 static void answer(const struct run *run, const struct seccomp_notif *request)
 {
     struct seccomp_notif_resp response = {.id = request->id};
-    if (made_by_libc(&request->data) && !is_for_liburcu(&request->data) &&
-        strikes(run->injector, false)) {
+    if (made_by_libc(&request->data) && strikes(run->injector, false)) {
         run->injector->last_call = request->data.nr;
         if (run->injector->fault == FAULT_DEATH)
             raise(SIGKILL);

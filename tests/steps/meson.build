@@ -1,8 +1,8 @@
 # The test build makes these calls through world.c, so that a run replays and costs little.
 # With 64-bit offsets asked for by name, the headers would rename mmap again.
 world_args = ['-U_FILE_OFFSET_BITS']
-foreach name : ['clock_gettime', 'clock_nanosleep', 'pthread_mutex_clocklock', 'syscall',
-                'getrandom', 'mmap', 'munmap', 'madvise', 'fsync', 'fdatasync', 'msync']
+foreach name : ['clock_gettime', 'clock_nanosleep', 'syscall', 'getrandom',
+                'mmap', 'munmap', 'madvise', 'fsync', 'fdatasync', 'msync']
   world_args += '-D@0@=world_@0@'.format(name)
 endforeach
 

@@ -2,13 +2,32 @@
  * and stop themselves at a chosen step. */
 #include "puppet.h"
 
+#include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
-#include <sys/wait.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 static vershm *db;
 static counter *sleeps; /* That the children have begun. */
 static cue *stop_cue;
+
+static struct control *control;
+
+static uint32_t client_of(pid_t pid)
+{
+    uint32_t id = 0;
+    while (id < control->client_limit &&
+           !(control->clients[id].owner && control->clients[id].pid == (uint32_t)pid))
+        id++;
+    return id;
+}
+
+static bool is_announced_visitor(void)
+{
+    uint64_t guard = control->clients[client_of(getpid())].guards[GUARD_PAGE];
+    return guard && guard < sizeof *control;
+}
 
 static void stop_at_cue(enum step_kind kind, const char *file, int line)
 {
@@ -41,15 +60,16 @@ static void share_key(unsigned index, void *context)
     must_ok(vershm_commit(begin_with_lock("key", VERSHM_PESSIMISTIC_READ, PATIENCE_MS)));
 }
 
-/* After a sleep on a mutex, the next step is in mutex.c only if the mutex was won. */
-static bool has_won_mutex(const struct step *next)
+static bool is_back_from_visit(const struct step *next)
 {
+    static bool visiting;
     static bool slept;
-    bool won = slept && step_is_in(next, "mutex.c");
-    slept = step_is_in(next, "mutex.c") && next->kind == STEP_PAUSE;
+    bool back = slept;
+    slept = visiting && next->kind == STEP_PAUSE;
+    visiting |= step_is_in(next, "mutex.c") && is_announced_visitor();
     if (slept)
         counter_raise(sleeps);
-    return won;
+    return back;
 }
 
 static bool is_asleep(pid_t pid)
@@ -63,54 +83,59 @@ static bool is_asleep(pid_t pid)
     return state == 'S';
 }
 
-/* Ends a transaction while a child sleeps on its mutex. Returns that child, frozen with the mutex
- * in its hands; or 0 if the child was between two sleeps. */
-static pid_t hand_mutex_to(pid_t waiter, vershm_txn *txn)
+/* Returns a child that slept on our mutex until our commit, frozen before it has done anything
+ * else. Also starts `second`, if that is not NULL, asleep on the same mutex. */
+static pid_t freeze_a_woken_waiter(pid_t *second)
 {
-    await_until(counter_read(sleeps) && is_asleep(waiter));
-    must_ok(vershm_commit(txn));
-    int status;
-    must_eq(waitpid(waiter, &status, WUNTRACED), waiter);
-    must(WIFSTOPPED(status) || status == 0);
-    return WIFSTOPPED(status) ? waiter : 0;
-}
-
-/* Also starts `second`, if that is not NULL, asleep on the same mutex. */
-static pid_t freeze_a_waiter_that_has_won(pid_t *second)
-{
-    enum { MAX_TRIES = 100 };
-    for (unsigned tries = 0; tries < MAX_TRIES; tries++) {
-        sleeps = counter_new();
-        vershm_txn *txn = begin_with_lock("key", VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS);
-        pid_t waiter = start(share_key, has_won_mutex);
-        counter_await(sleeps, 1);
-        if (second) {
-            *second = start(share_key, NULL);
-            await_until(is_queued(db, *second) && is_asleep(*second));
-        }
-        if (hand_mutex_to(waiter, txn))
-            return waiter;
-        if (second)
-            child_join(*second);
+    sleeps = counter_new();
+    vershm_txn *txn = begin_with_lock("key", VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS);
+    pid_t waiter = start(share_key, is_back_from_visit);
+    counter_await(sleeps, 1);
+    if (second) {
+        *second = start(share_key, NULL);
+        await_until(is_queued(db, *second) && is_asleep(*second));
     }
-    fail("no waiter ever won the mutex");
+    must_ok(vershm_commit(txn));
+    child_await_frozen(waiter);
+    return waiter;
 }
 
 static void open_store(void)
 {
     db = store_open();
     put_text(db, "key", "old");
+    int fd = open(store_path(), O_RDWR);
+    control = mmap(NULL, sizeof *control, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    must(control != MAP_FAILED && close(fd) == 0);
 }
 
 TestSuite(wakeups, .init = open_store);
 
-Test(wakeups, waiter_frozen_with_the_holders_mutex_does_not_block_its_next_transaction)
+/* The STATUS_LOCKS bits under which our next transaction holds a lock. */
+static uint64_t next_mutex(void)
+{
+    vershm_txn *txn = begin_with_lock("other", VERSHM_PESSIMISTIC_WRITE, VERSHM_NOWAIT);
+    uint64_t locks = control->clients[client_of(getpid())].status & STATUS_LOCKS;
+    must_ok(vershm_commit(txn));
+    return locks;
+}
+
+/* A waiter of release 1.0 differs in that the roster does not list it. */
+static void pass_off_as_old(pid_t waiter)
+{
+    uint32_t id = client_of(waiter);
+    control->rosters[id / 64].listed &= ~bit_of(id);
+}
+
+Test(wakeups, next_transaction_avoids_a_mutex_that_an_old_waiter_is_about_to_take)
 {
     /* The first takes one of the holder's two mutexes out of use, and the second the other. */
     pid_t waiters[CLIENT_MUTEXES];
     for (size_t i = 0; i < COUNT_OF(waiters); i++) {
-        waiters[i] = freeze_a_waiter_that_has_won(NULL);
-        must_ok(vershm_commit(begin_with_lock("other", VERSHM_PESSIMISTIC_WRITE, VERSHM_NOWAIT)));
+        waiters[i] = freeze_a_woken_waiter(NULL);
+        must_eq(next_mutex(), i + 1);
+        pass_off_as_old(waiters[i]);
+        must_eq(next_mutex(), i + 2);
     }
     /* Without a mutex its locks still bind, and their waiters still go on. */
     vershm_txn *txn = begin_with_lock("key", VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS);
@@ -120,7 +145,7 @@ Test(wakeups, waiter_frozen_with_the_holders_mutex_does_not_block_its_next_trans
     must_ok(vershm_commit(txn));
     child_join(poller);
 
-    /* Those who won a mutex long ago must not take the holder for dead now. */
+    /* Those who were woken long ago must not take the holder for dead now. */
     txn = begin_with_lock("other", VERSHM_PESSIMISTIC_WRITE, VERSHM_NOWAIT);
     for (size_t i = 0; i < COUNT_OF(waiters); i++) {
         child_thaw(waiters[i]);
@@ -135,7 +160,7 @@ Test(wakeups, waiter_frozen_with_the_holders_mutex_does_not_block_its_next_trans
 Test(wakeups, woken_waiter_that_is_killed_strands_no_other)
 {
     pid_t second;
-    child_kill(freeze_a_waiter_that_has_won(&second));
+    child_kill(freeze_a_woken_waiter(&second));
     child_join(second);
     must_ok(vershm_commit(begin_with_lock("key", VERSHM_PESSIMISTIC_WRITE, VERSHM_NOWAIT)));
     must_ok(vershm_reclaim(db));

@@ -14,7 +14,6 @@
 /* meson.build renames the library's calls to these. */
 __typeof__(clock_gettime) world_clock_gettime;
 __typeof__(clock_nanosleep) world_clock_nanosleep;
-__typeof__(pthread_mutex_clocklock) world_pthread_mutex_clocklock;
 __typeof__(syscall) world_syscall;
 __typeof__(getrandom) world_getrandom;
 __typeof__(fsync) world_fsync, world_fdatasync;
@@ -66,25 +65,18 @@ int world_clock_nanosleep(clockid_t clock, int flags, const struct timespec *end
     return 0;
 }
 
-/* The mutex is real, so it is the kernel that reports a holder's death. */
-int world_pthread_mutex_clocklock(pthread_mutex_t *mutex, clockid_t clock,
-                                  const struct timespec *end)
-{
-    if (!world)
-        return pthread_mutex_clocklock(mutex, clock, end);
-    puppet_halt(HALT_ASLEEP);
-    int result = pthread_mutex_trylock(mutex);
-    if (result != EBUSY)
-        return result;
-    pass_time_until(end);
-    return ETIMEDOUT;
-}
-
+/* The mutexes are real, so it is the kernel that reports a holder's death. */
 long world_syscall(long number, ...)
 {
-    must_eq(number, SYS_futex);
     va_list arguments;
     va_start(arguments, number);
+    if (number == SYS_tgkill) {
+        pid_t process = va_arg(arguments, pid_t);
+        pid_t thread = va_arg(arguments, pid_t);
+        va_end(arguments);
+        return syscall(number, process, thread, 0);
+    }
+    must_eq(number, SYS_futex);
     shared_u32 *word = va_arg(arguments, shared_u32 *);
     int operation = va_arg(arguments, int);
     uint32_t value = va_arg(arguments, uint32_t);
@@ -97,9 +89,11 @@ long world_syscall(long number, ...)
         return 0;
     must_eq(operation, FUTEX_WAIT_BITSET);
     puppet_halt(HALT_ASLEEP);
-    if (*word == value)
-        pass_time_until(end);
-    return 0;
+    if (*word != value)
+        return 0;
+    pass_time_until(end);
+    errno = ETIMEDOUT;
+    return -1;
 }
 
 ssize_t world_getrandom(void *bytes, size_t size, unsigned flags)

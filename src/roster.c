@@ -1,0 +1,65 @@
+#include "roster.h"
+
+void roster_add(struct actor *actor, uint64_t hash, bool parked, bool elsewhere)
+{
+    uint32_t id = actor->client_id;
+    struct roster *roster = roster_of(actor, id);
+    for (uint32_t bit = 0; bit < ROSTER_KEY_BITS; bit++)
+        roster_set(&roster->key_bits[bit], id, hash & bit_of(bit));
+    roster_set(&roster->parked, id, parked);
+    roster_set(&roster->lapsed, id, false);
+    roster_set(&roster->elsewhere, id, elsewhere);
+    roster_set(&roster->listed, id, true);
+    client_set_add(&actor->control->queued, id);
+}
+
+void roster_remove(struct actor *actor, uint32_t id)
+{
+    client_set_remove(&actor->control->queued, id);
+    roster_set(&roster_of(actor, id)->listed, id, false);
+}
+
+uint32_t roster_count(const struct actor *actor, bool parked_too)
+{
+    uint32_t count = 0;
+    for (uint32_t id = 0, limit = client_limit(actor); id < limit; id += 64) {
+        struct roster *roster = roster_of(actor, id);
+        uint64_t left_out = load_relaxed(&roster->lapsed);
+        if (!parked_too)
+            left_out |= load_relaxed(&roster->parked);
+        count += (uint32_t)__builtin_popcountll(load_relaxed(&roster->listed) & ~left_out);
+    }
+    return count;
+}
+
+HOT uint64_t members_among(struct roster *roster, const struct roll *roll, uint64_t queued)
+{
+    uint64_t unlisted = queued & ~load_seq(&roster->listed);
+    if (roll->part == ROSTER_UNLISTED)
+        return unlisted;
+    if (roll->part == ROSTER_ELSEWHERE)
+        return unlisted | (queued & load_seq(&roster->elsewhere));
+
+    uint64_t parked = load_seq(&roster->parked);
+    uint64_t bits = queued & ~unlisted & (roll->part == ROSTER_PARKED ? parked : ~parked);
+    for (uint32_t bit = 0; bits && bit < ROSTER_KEY_BITS; bit++) {
+        uint64_t set = load_seq(&roster->key_bits[bit]);
+        bits &= roll->hash & bit_of(bit) ? set : ~set;
+    }
+    if (bits)
+        bits &= ~load_seq(&roster->lapsed);
+    return roll->part == ROSTER_PARKED ? bits : bits | unlisted;
+}
+
+uint32_t roll_next(const struct actor *actor, struct roll *roll)
+{
+    for (uint32_t limit = roll->bits ? 0 : client_limit(actor); !roll->bits; roll->end += 64) {
+        if (roll->end >= limit)
+            return NO_CLIENT;
+        uint64_t queued = load_seq(&actor->control->queued.bits[roll->end / 64]);
+        roll->bits = queued ? members_among(roster_of(actor, roll->end), roll, queued) : 0;
+    }
+    uint32_t id = roll->end - 64 + lowest_bit(roll->bits);
+    roll->bits &= roll->bits - 1;
+    return id;
+}

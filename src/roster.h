@@ -1,0 +1,66 @@
+/* Finding the waiters for one key without looking at all the others.
+ *
+ * The set of queued clients says who waits, and each one's slot says for what. The roster repeats
+ * some bits of each key's hash, a word for each bit and 64 clients, so that a few ANDs pick out the
+ * likely ones. It only says where to look: if it is wrong, a waiter is served late or out of turn.
+ *
+ * A waiter of release 1.0 is not listed, and is looked at whatever the key. */
+#ifndef VERSHM_ROSTER_H
+#define VERSHM_ROSTER_H
+
+#include "client.h"
+
+enum roster_part {
+    ROSTER_FRONT,  /* Of the line for a key: see line.h. Neither has those who have lapsed. */
+    ROSTER_PARKED, /* The rest of that line. */
+    ROSTER_UNLISTED,
+    ROSTER_ELSEWHERE, /* May hold locks under another handle than the one that they wait under. */
+};
+
+HOT struct roster *roster_of(const struct actor *actor, uint32_t id)
+{
+    return &actor->control->rosters[id % VERSHM_MAX_CLIENTS / 64];
+}
+
+static inline bool roster_has(shared_u64 *word, uint32_t id)
+{
+    return load_seq(word) & bit_of(id);
+}
+
+static inline void roster_set(shared_u64 *word, uint32_t id, bool member)
+{
+    if (roster_has(word, id) == member)
+        return;
+    if (member)
+        or_seq(word, bit_of(id));
+    else
+        and_seq(word, ~bit_of(id));
+}
+
+/* Queues the actor, whose slot already says for what. */
+INTERNAL void roster_add(struct actor *actor, uint64_t hash, bool parked, bool elsewhere);
+INTERNAL void roster_remove(struct actor *actor, uint32_t id);
+
+/* All who wait in the store, for any key; with or without the parked. */
+INTERNAL uint32_t roster_count(const struct actor *actor, bool parked_too);
+
+/* A walk over one part. `hash` matters for the first two. */
+struct roll {
+    enum roster_part part;
+    uint64_t hash;
+    uint32_t end; /* Of the clients that `bits` stands for. */
+    uint64_t bits;
+};
+
+/* NO_CLIENT at the end. */
+INTERNAL uint32_t roll_next(const struct actor *actor, struct roll *roll);
+
+#define for_each_in_roll(id, actor, roll) \
+    for (uint32_t id = roll_next(actor, roll); (id) != NO_CLIENT; (id) = roll_next(actor, roll))
+
+HOT bool roster_is_empty(const struct actor *actor)
+{
+    return client_set_next(actor, &actor->control->queued, 0) == NO_CLIENT;
+}
+
+#endif
