@@ -211,7 +211,10 @@ static vershm_status read_as_missing(struct txn *txn, const vershm_bytes *keys, 
         if ((status = add_target(txn, keys[i], 0, &target)) != VERSHM_OK)
             break;
         struct item *item = &txn->set.items[target.item];
-        if (!item->write && (status = txn_look(txn, item)) == VERSHM_OK)
+        if (item->write)
+            continue;
+        item->implied |= !item->read;
+        if ((status = txn_look(txn, item)) == VERSHM_OK)
             *appeared = item->existed;
     }
     if (status == VERSHM_OK && !*appeared)

@@ -62,6 +62,19 @@ vershm_status txn_look(struct txn *txn, struct item *item)
     return status == VERSHM_OK ? txn_observe(txn, item, reading.exists, reading.version) : status;
 }
 
+/* A key's first get never conflicts, even with what another call has implied. The commit does. */
+HOT vershm_status observe_get(struct txn *txn, struct item *item, const struct reading *reading)
+{
+    vershm_status status = txn_observe(txn, item, reading->exists, reading->version);
+    if (unlikely(status != VERSHM_OK) && item->implied) {
+        txn->stale = true;
+        item->read = false;
+        status = txn_observe(txn, item, reading->exists, reading->version);
+    }
+    item->implied = item->any_version = false;
+    return status;
+}
+
 /* An own write shows under the record's version. Unless that is told, a blind write stays blind. */
 static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *item, void *buffer,
                                                 size_t capacity, bool tells_version,
@@ -71,10 +84,12 @@ static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *it
     if (item->write == WRITE_ERASE)
         return VERSHM_NOT_FOUND;
     if (tells_version && (!item->read || item->any_version)) {
-        vershm_status status = txn_look(txn, item);
-        if (status != VERSHM_OK)
+        struct key key = item_key(&txn->set, item);
+        struct reading base;
+        vershm_status status;
+        if ((status = record_look(txn->actor, &key, &base)) != VERSHM_OK ||
+            (status = observe_get(txn, item, &base)) != VERSHM_OK)
             return status;
-        item->any_version = false;
     }
     *reading =
         (struct reading){item->existed ? item->version : VERSHM_ABSENT, item->value_size, true};
@@ -105,7 +120,7 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *token, vershm_bytes key, void *
                                    buffer, capacity, &reading))
         status = record_read(txn->actor, &hashed, buffer, capacity, &reading);
     if (likely(status == VERSHM_OK) || status == VERSHM_NOT_FOUND || status == VERSHM_TOO_SMALL) {
-        vershm_status observed = txn_observe(txn, item, reading.exists, reading.version);
+        vershm_status observed = observe_get(txn, item, &reading);
         if (unlikely(observed != VERSHM_OK))
             return observed;
     }
@@ -168,7 +183,7 @@ vershm_status vershm_txn_delete(vershm_txn *token, vershm_bytes key, uint64_t ex
     if (!item->write && !item->read) {
         if ((status = txn_look(txn, item)) != VERSHM_OK)
             return status;
-        item->any_version = item->existed;
+        item->implied = item->any_version = item->existed;
     }
     if (!(item->write ? item->write == WRITE_PUT : item->existed))
         return fail_missing(key);

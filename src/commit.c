@@ -77,9 +77,14 @@ static vershm_status validate(struct txn *txn, bool written_too)
     return VERSHM_OK;
 }
 
+static vershm_status fail_stale_txn(void)
+{
+    return fail(VERSHM_CONFLICT, "a record has changed since the transaction was told of it");
+}
+
 vershm_status commit_validate_all(struct txn *txn)
 {
-    return validate(txn, true);
+    return txn->stale ? fail_stale_txn() : validate(txn, true);
 }
 
 /* Builds the item's new block under GUARD_FRESH, with a guard_fence(). A delete needs none. */
@@ -315,8 +320,7 @@ bool commit_writes(const struct txn *txn)
 vershm_status commit_run(struct txn *txn)
 {
     if (unlikely(txn->stale))
-        return fail(VERSHM_CONFLICT,
-                    "a record changed between the transaction's read and its lock");
+        return fail_stale_txn();
     struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
     struct plan plan;
     vershm_status status = make_plan(txn, &plan, &wait);

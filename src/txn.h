@@ -34,10 +34,10 @@ struct txn {
     bool inherited;   /* Its workset is as a fork found it. */
     int32_t lock_timeout_ms;
     enum txn_state state;
-    uint32_t locks;  /* The STATUS_LOCKS bits of its status. */
-    bool has_locked; /* At least one request was granted. */
-    bool stale;      /* A lock that it could not give back covers a read that has changed. */
-    bool in_store;   /* It has used its client's status or logs. */
+    uint32_t locks;          /* The STATUS_LOCKS bits of its status. */
+    bool has_locked;         /* At least one request was granted. */
+    bool stale;              /* A read has changed, in a way that validation would no longer see. */
+    bool in_store;           /* It has used its client's status or logs. */
     uint64_t drops_at_begin; /* Of its actor. */
     struct workset set;
 };

@@ -22,9 +22,10 @@ struct item {
     uint32_t value_capacity;
     enum write_kind write;
     bool increment;
-    bool read; /* The next four say what was read. */
+    bool read; /* The next five say what was read. */
     bool existed;
     bool any_version;  /* The caller was told only that it exists. */
+    bool implied;      /* By the result of a delete or of lock_any; the caller has yet to get it. */
     bool contradicted; /* The caller has since been told of another state. */
     uint64_t version;
     uint64_t committed; /* The version that the commit gives it. */

@@ -138,6 +138,7 @@ static const uint32_t spared_calls[] = {
     SYS_gettid,
     SYS_geteuid,
     SYS_lseek,
+    SYS_mprotect, /* Only malloc() calls it. */
     SYS_munmap,
     SYS_rt_sigprocmask,
     SYS_sched_yield,
