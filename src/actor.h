@@ -56,6 +56,7 @@ struct actor {
     uint64_t drops;       /* Tombstones that this actor has dropped. */
     uint32_t conflicts;   /* That it has met, for sampling. */
     struct race race;
+    uint64_t unlisted_waits; /* So many had begun when it last found none: see roster.h. */
     uint32_t probed_client; /* The holder that it last asked the kernel about: see queue_probe(). */
     uint32_t probed_ms;
     int map_error; /* Why the file's new part could not be mapped. 0: it could. */

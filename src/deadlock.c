@@ -1,6 +1,7 @@
 #include "deadlock.h"
 
 #include "line.h"
+#include "recovery.h"
 #include "roster.h"
 
 #include <stdlib.h>
@@ -117,9 +118,10 @@ static bool cycle_stands(const struct graph *graph)
     for_each_on_cycle (vertex, graph)
         if (!is_still_awaited(graph, vertex))
             return false;
+    /* A dead waiter must go, or it could hide a longer cycle of live ones from every search. */
     for_each_on_cycle (vertex, graph)
         if (waiter_read(graph->actor, vertex->waiter.id).ticket != vertex->waiter.ticket ||
-            !client_is_alive(graph->actor, vertex->waiter.id))
+            recovery_reap(graph->actor, vertex->waiter.id))
             return false;
     return true;
 }
@@ -134,9 +136,10 @@ static bool follow(struct graph *graph, uint32_t from)
     for (uint32_t id = 0; (id = waiter_next_blocker(&waiter, &holders, id)) != NO_CLIENT; id++) {
         struct vertex *own = graph->vertices;
         if (load_seq(&client_at(graph->actor, id)->thread) == own->thread) {
+            /* By way of the queue, a sharer can wait for its own lock under another handle. */
             own->reached_from = from;
             own->holder = id;
-            if (from != 0 && cycle_stands(graph))
+            if ((from != 0 || graph->scope == QUEUES_TOO) && cycle_stands(graph))
                 return true;
             continue;
         }
@@ -187,7 +190,7 @@ static uint32_t find_youngest(const struct graph *graph)
     return youngest->waiter.id;
 }
 
-struct cycle deadlock_find(struct actor *actor)
+struct cycle deadlock_find(struct actor *actor, bool wakes_victim)
 {
     struct graph graph;
     graph_init(&graph, actor);
@@ -196,11 +199,12 @@ struct cycle deadlock_find(struct actor *actor)
         /* The actor may be on other cycles too, and the victim of one of those. */
         uint32_t youngest = find_youngest(&graph);
         cycle.is_victim = youngest == actor->client_id || search(&graph, OLDER_WAITERS) ||
-                          (youngest == NO_CLIENT && search(&graph, EARLIER_WAITERS));
+                          (youngest == NO_CLIENT && search(&graph, EARLIER_WAITERS) &&
+                           find_youngest(&graph) == NO_CLIENT);
         if (cycle.is_victim) {
             cycle.waiter = graph.vertices[graph.vertices->reached_from].waiter.id;
             cycle.holder = graph.vertices->holder;
-        } else if (youngest != NO_CLIENT) {
+        } else if (youngest != NO_CLIENT && wakes_victim) {
             line_wake(actor, youngest);
         }
     }

@@ -7,7 +7,7 @@
  * holds in any cycle with one of its waiters.
  *
  * A sharer can also wait for an earlier waiter alone, and that one for the key's holders. A cycle
- * through such a wait costs no victim: the sharer skips the queue.
+ * through such a wait costs no victim: the sharer skips the queue at its next look.
  *
  * A cycle's tickets are read before its locks and again after them. A waiter releases nothing, so
  * if they are all unchanged, the cycle was there at one instant. The search follows the waits from
@@ -24,8 +24,9 @@ struct cycle {
     uint32_t holder; /* The client of the actor's thread that it waits for. */
 };
 
-/* For an actor that waits for a holder. Without memory it finds none this time. */
-INTERNAL struct cycle deadlock_find(struct actor *actor);
+/* For an actor that waits for a holder. Without memory it finds none this time. Waking a victim
+ * wakes all who sleep beside it, so one who was woken that way must not do it again. */
+INTERNAL struct cycle deadlock_find(struct actor *actor, bool wakes_victim);
 
 /* For one that only an earlier waiter keeps from its lock. */
 INTERNAL bool deadlock_runs_through_queue(struct actor *actor);

@@ -436,9 +436,11 @@ struct control {
 
     /* Hints, which release 1.0 neither reads nor keeps. Any contents are sound. */
     _Alignas(2 * LINE_BYTES) struct roster rosters[VERSHM_MAX_CLIENTS / 64];
-    shared_u64 watch_polls; /* See watch.h. */
+    shared_u64 lines[(1 << ROSTER_KEY_BITS) / 64];   /* A bit for each value of those key bits. */
+    shared_u64 listed_waits;                         /* Of totals.lock_waits. */
+    _Alignas(2 * LINE_BYTES) shared_u64 watch_polls; /* See watch.h. */
 
-    unsigned char spare[PAGE_BYTES - 60936];
+    unsigned char spare[PAGE_BYTES - 61576];
     struct client clients[VERSHM_MAX_CLIENTS];
 };
 

@@ -74,6 +74,8 @@ static void depart_if_idle(struct session *session)
         return;
     struct client *client = client_at(&session->actor, id);
     /* One that waits for a lock will write when it gets it. */
+    if (load_seq(&client->ticket))
+        return;
     for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++)
         if (load_seq(&client->guards[guard]))
             return;

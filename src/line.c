@@ -26,6 +26,7 @@ void line_beat(struct actor *actor, uint32_t nap_ms)
     uint32_t later_ms = nap_ms > SLICE_MS ? nap_ms - SLICE_MS : 0;
     store_seq(&actor->client->beat_ms, os_coarse_ms() + later_ms);
     roster_set(&roster_of(actor, actor->client_id)->lapsed, actor->client_id, false);
+    roster_open_line(actor, load_relaxed(&actor->client->wanted));
 }
 
 /* Spares everybody the look at a waiter that has stopped. */
@@ -110,6 +111,7 @@ struct front {
     uint32_t count;
     struct waiter first; /* Other than that waiter, as are the rest. */
     uint32_t ahead;      /* The first that it has to let go first. */
+    uint32_t earlier;
     bool has_later;
 };
 
@@ -126,6 +128,7 @@ static struct front read_front(const struct actor *actor, const struct waiter *w
         if (waiter_yields_to(waiter, &other) &&
             (ahead.id == NO_CLIENT || waiter_came_before(&other, &ahead)))
             ahead = other;
+        front.earlier += waiter_came_before(&other, waiter);
         front.has_later |= !(other.ticket & TICKET_UPGRADE) && waiter_came_before(waiter, &other);
     }
     front.ahead = ahead.id;
@@ -192,12 +195,18 @@ struct standing line_look(struct actor *actor, const struct waiter *waiter, bool
     struct front front = fill_front(actor, waiter);
     if (!joined && front.ahead == NO_CLIENT)
         front.ahead = find_parked_ahead(actor, waiter);
-    if (!parked)
+    if (!joined || (!parked && (front.earlier < 2 * BATCH || (waiter->ticket & TICKET_UPGRADE))))
         return (struct standing){front.ahead, false};
-    if (roster_has(&roster_of(actor, waiter->id)->parked, waiter->id) &&
-        front.first.id != NO_CLIENT && !front.has_later)
-        return (struct standing){front.first.id, true};
-    /* It has been moved up; or it had lapsed, and was left behind. */
+
+    /* Lapses, races and waiters of release 1.0 can leave a waiter in the wrong part. */
+    shared_u64 *word = &roster_of(actor, waiter->id)->parked;
+    bool belongs_behind = front.earlier >= BATCH || (front.earlier && !front.has_later);
+    if (belongs_behind && (!parked || roster_has(word, waiter->id))) {
+        if (!parked)
+            roster_set(word, waiter->id, true);
+        /* One that parks itself looks again soon, in case the front has just emptied. */
+        return (struct standing){front.first.id, parked};
+    }
     unpark(actor, waiter->id);
     return (struct standing){read_front(actor, waiter).ahead, false};
 }

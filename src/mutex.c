@@ -60,8 +60,10 @@ static void unlock(struct actor *actor, uint32_t which)
 }
 
 /* One of release 1.0 would find the mutex taken again, and sleep on though its lock is free. */
-static bool has_visitor(const struct actor *actor, uint32_t which)
+static bool has_visitor(struct actor *actor, uint32_t which)
 {
+    if (likely(!roster_may_have_unlisted(actor)))
+        return false;
     struct roll roll = {.part = ROSTER_UNLISTED};
     for_each_in_roll (visitor, actor, &roll)
         if (is_visiting(actor, visitor, which))
@@ -71,8 +73,10 @@ static bool has_visitor(const struct actor *actor, uint32_t which)
 
 uint32_t mutex_take(struct actor *actor)
 {
-    uint32_t count = identity_is_witnessed(actor->owner) ? WITNESS_MUTEX : CLIENT_MUTEXES;
-    for (uint32_t which = 0; which < count; which++)
+    /* Its mutex is all that shows release 1.0 the death of a witnessed client. */
+    if (identity_is_witnessed(actor->owner))
+        return try_lock(actor, 0) ? 1 : STATUS_LOCKS_NO_MUTEX;
+    for (uint32_t which = 0; which < CLIENT_MUTEXES; which++)
         if (!has_visitor(actor, which) && try_lock(actor, which))
             return which + 1;
     return STATUS_LOCKS_NO_MUTEX;

@@ -126,6 +126,9 @@ void presence_init(struct presence *presence)
 vershm_status presence_join(struct presence *presence, struct file *file, struct control *control,
                             bool as_opener)
 {
+    /* It may have closed the descriptor that had the lock. */
+    if (identity_is_witnessed(presence->identity))
+        (void)set_lock(file_descriptor(file), F_RDLCK, OWNER_WITNESSED, OWNER_WITNESSED);
     if (presence->identity || join_anchored(presence, file, control, as_opener))
         return VERSHM_OK;
     return join_witnessed(presence, file, as_opener);

@@ -13,6 +13,7 @@
 #define SPIN_NS (8 * NS_PER_US)
 #define SPIN_PAUSE_NS (4 * NS_PER_US) /* Each look takes a cache line from the holder. */
 #define HEAD_START_NS NS_PER_MS
+enum { NAP_MS_PER_WAITER = 2 };
 
 static struct waiter newcomer(const struct actor *actor, const struct key *key, uint32_t flags)
 {
@@ -23,9 +24,10 @@ OUT_OF_LINE bool queue_has_ahead(struct actor *actor, const struct wait *wait,
                                  const struct key *key, uint32_t flags)
 {
     struct waiter waiter = newcomer(actor, key, flags);
-    /* Most keys have no line, and are worth no look at the clock. */
-    if (!line_is_ahead(actor, &waiter))
+    if (!line_is_ahead(actor, &waiter)) {
+        roster_close_line_if_empty(actor, key->hash);
         return false;
+    }
     if (!(flags & TICKET_EXCLUSIVE) || wait->was_victim)
         return true;
     waiter.ticket = (os_host_ns() - HEAD_START_NS) << TICKET_TIME_SHIFT | flags;
@@ -39,7 +41,6 @@ static void enqueue(struct actor *actor, struct wait *wait, const struct key *ke
     wait->waiter =
         (struct waiter){actor->client_id, key->hash, os_host_ns() << TICKET_TIME_SHIFT | flags};
     line_join(actor, &wait->waiter, wait->holds_elsewhere);
-    add_relaxed(&actor->control->totals.lock_waits, 1);
     contention_sample(actor, key->hash);
 }
 
@@ -59,11 +60,12 @@ struct obstacle {
     struct standing line;
 };
 
-static bool is_held_by(struct actor *actor, const struct key *key, uint32_t id)
+static bool is_kept_out_by(struct actor *actor, const struct waiter *waiter, const struct key *key,
+                           uint32_t id)
 {
     struct holders holders;
     return claim_find_holders(actor, key, &holders) == VERSHM_OK &&
-           holders_next(&holders, id) == id;
+           waiter_next_blocker(waiter, &holders, id) == id;
 }
 
 static vershm_status find_obstacle(struct actor *actor, const struct wait *wait,
@@ -86,20 +88,12 @@ static vershm_status find_obstacle(struct actor *actor, const struct wait *wait,
 
     /* The status counts only if the lock was held under it; else the holder has moved on. */
     obstacle->holder_status = load_seq(&client_at(actor, obstacle->holder)->status);
-    obstacle->mutex = is_held_by(actor, key, obstacle->holder)
+    obstacle->mutex = is_kept_out_by(actor, waiter, key, obstacle->holder)
                           ? mutex_state_of(actor, obstacle->holder, obstacle->holder_status)
                           : MUTEX_RELEASED;
     obstacle->own |=
         !wait->skips && mutex_is_callers(actor, obstacle->holder, obstacle->holder_status);
     return VERSHM_OK;
-}
-
-static bool reap_if_dead(struct actor *actor, uint32_t id)
-{
-    guard_begin_cleanup(actor);
-    bool dead = recovery_reap(actor, id);
-    guard_end_cleanup(actor);
-    return dead;
 }
 
 /* Returns whether a part of the obstacle was dead, and is out of the way now. Asking the kernel
@@ -109,18 +103,18 @@ static bool clear_dead(struct actor *actor, const struct wait *wait,
 {
     if (obstacle->mutex == MUTEX_ORPHANED) {
         recovery_condemn(actor, obstacle->holder, obstacle->holder_status);
-        (void)reap_if_dead(actor, obstacle->holder);
+        (void)recovery_reap(actor, obstacle->holder);
         return true;
     }
     bool first = obstacle->line.ahead == NO_CLIENT;
     if (obstacle->holder == NO_CLIENT)
         return (wait->idle || (!patient && !wait->skips)) &&
-               reap_if_dead(actor, obstacle->line.ahead);
+               recovery_reap(actor, obstacle->line.ahead);
     bool in_doubt = patient ? first && wait->idle : !wait->skips || obstacle->mutex == MUTEX_NONE;
     if (!in_doubt || client_is_alive(actor, obstacle->holder))
         return false;
     (void)recovery_evict(actor, obstacle->holder, obstacle->holder_status);
-    (void)reap_if_dead(actor, obstacle->holder);
+    (void)recovery_reap(actor, obstacle->holder);
     return true;
 }
 
@@ -138,7 +132,7 @@ bool queue_probe(struct actor *actor, uint32_t holder)
     if (now_ms - actor->probed_ms < SLICE_MS)
         return false;
     actor->probed_client = holder;
-    if (reap_if_dead(actor, holder))
+    if (recovery_reap(actor, holder))
         return true;
     actor->probed_ms = now_ms;
     return false;
@@ -217,16 +211,18 @@ static uint32_t choose_nap_ms(const struct actor *actor, const struct wait *wait
     bool parked = obstacle->line.parked;
     if (!parked && !(wait->idle && obstacle->mutex == MUTEX_HELD))
         return SLICE_MS;
-    return (uint32_t)min_u64(max_u64(roster_count(actor, parked), SLICE_MS), LONGEST_NAP_MS);
+    uint32_t nap_ms = NAP_MS_PER_WAITER * roster_count(actor, parked);
+    return (uint32_t)min_u64(max_u64(nap_ms, SLICE_MS), LONGEST_NAP_MS);
 }
 
 /* Returns whether the sleep was in vain. */
-static bool visit_holder(struct actor *actor, const struct key *key,
+static bool visit_holder(struct actor *actor, const struct wait *wait, const struct key *key,
                          const struct obstacle *obstacle, uint32_t turn, uint64_t until_ns)
 {
     struct visit visit = mutex_begin_visit(actor, obstacle->holder, obstacle->holder_status);
     bool in_vain = visit.word && load_seq(&actor->client->turn) == turn &&
-                   is_held_by(actor, key, obstacle->holder) && mutex_sleep(visit, until_ns);
+                   is_kept_out_by(actor, &wait->waiter, key, obstacle->holder) &&
+                   mutex_sleep(visit, until_ns);
     mutex_end_visit(actor);
     return in_vain;
 }
@@ -240,7 +236,7 @@ static void doze(struct actor *actor, struct wait *wait, const struct key *key,
     uint64_t until_ns = min_u64(wait->deadline_ns, os_now_ns() + nap_ns);
     line_beat(actor, nap_ms);
     if (obstacle->mutex == MUTEX_HELD && !obstacle->line.parked && (first || nap_ms > SLICE_MS))
-        wait->idle = visit_holder(actor, key, obstacle, turn, until_ns);
+        wait->idle = visit_holder(actor, wait, key, obstacle, turn, until_ns);
     else
         wait->idle = os_futex_wait(&actor->client->turn, turn, until_ns);
     line_beat(actor, 0);
@@ -252,11 +248,13 @@ static vershm_status sleep_or_yield(struct actor *actor, struct wait *wait, cons
 {
     struct cycle cycle = {0};
     if (obstacle->holder != NO_CLIENT) {
-        if (wait->born_ns && (cycle = deadlock_find(actor)).is_victim)
+        if (wait->born_ns &&
+            (cycle = deadlock_find(actor, !wait->in_cycle || wait->idle)).is_victim)
             return fall_victim(actor, wait, key, &cycle);
     } else if (wait->born_ns && (*go = deadlock_runs_through_queue(actor))) {
         return VERSHM_OK;
     }
+    wait->in_cycle = cycle.found;
     uint32_t nap_ms = cycle.found ? SLICE_MS : choose_nap_ms(actor, wait, obstacle);
     doze(actor, wait, key, obstacle, turn, nap_ms);
     return VERSHM_OK;
@@ -325,7 +323,7 @@ vershm_status queue_wait(struct actor *actor, struct wait *wait, const struct ke
     if (wait->waiter.hash != key->hash)
         queue_leave(actor, wait);
     waiter_show_age(actor, wait->born_ns);
-    wait->idle = false;
+    wait->idle = wait->in_cycle = false;
     if (wait->waiter.ticket) {
         store_seq(&actor->client->ticket, wait->waiter.ticket);
         line_beat(actor, 0);

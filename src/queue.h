@@ -7,9 +7,9 @@
  *
  * A locker yields to earlier waiters that it conflicts with, so nobody starves: see line.h. The
  * first in line sleeps on the holder's mutex and the others on a futex of their own, which whoever
- * leaves the line wakes. Every sleep ends within a slice, so a lost wake-up costs no more than
- * that. In a crowd, those for whom nothing moves sleep longer, so that all together they wake about
- * once a millisecond.
+ * leaves the line wakes. Every sleep has an end, so a lost wake-up costs no more than the rest of a
+ * nap. That is a slice; but in a crowd, those for whom nothing moves sleep longer, up to
+ * LONGEST_NAP_MS.
  *
  * A sleeper takes a hundred short transactions' time to wake, and strict order would leave a hot
  * lock idle meanwhile. So a newcomer may take a free lock, exclusively, ahead of those who have
@@ -35,6 +35,7 @@ struct wait {
     uint32_t holder; /* In its way; or for a victim, the thread's own client on the cycle. */
 
     bool idle;            /* Its last sleep was in vain. */
+    bool in_cycle;        /* It had found one before that sleep. */
     uint64_t deadline_ns; /* One for all the keys that it is used for. */
     struct waiter waiter;
 };
@@ -65,7 +66,7 @@ INTERNAL void queue_withdraw(struct actor *actor, struct wait *wait);
 HOT bool queue_is_contested(struct actor *actor, const struct wait *wait, const struct key *key,
                             uint32_t flags)
 {
-    return unlikely(!roster_is_empty(actor)) && queue_has_ahead(actor, wait, key, flags);
+    return unlikely(roster_may_have(actor, key->hash)) && queue_has_ahead(actor, wait, key, flags);
 }
 
 HOT void queue_leave(struct actor *actor, struct wait *wait)

@@ -115,7 +115,7 @@ static bool adopt_if_dead(struct actor *actor, uint32_t id, bool *dead)
     return true;
 }
 
-bool recovery_reap(struct actor *actor, uint32_t id)
+static bool reap(struct actor *actor, uint32_t id)
 {
     bool dead;
     if (!adopt_if_dead(actor, id, &dead))
@@ -124,12 +124,20 @@ bool recovery_reap(struct actor *actor, uint32_t id)
     return true;
 }
 
+bool recovery_reap(struct actor *actor, uint32_t id)
+{
+    guard_begin_cleanup(actor);
+    bool dead = reap(actor, id);
+    guard_end_cleanup(actor);
+    return dead;
+}
+
 void recovery_reap_some(struct actor *actor, uint32_t count)
 {
     uint32_t limit = client_limit(actor);
     uint64_t first = count < limit ? add_relaxed(&actor->control->reap_cursor, count) : 0;
     for (uint32_t i = 0; i < count && i < limit; i++)
-        (void)recovery_reap(actor, (uint32_t)((first + i) % limit));
+        (void)reap(actor, (uint32_t)((first + i) % limit));
 }
 
 static void bind_client(struct actor *actor, uint32_t id)
@@ -279,9 +287,11 @@ bool recovery_detach(struct actor *actor, bool by_own_thread)
     return false;
 }
 
-void recovery_vacate(struct actor *actor)
+bool recovery_vacate(struct actor *actor)
 {
+    if (!has_witness(actor))
+        return false;
     /* Whoever moves in cleans up what could not be. */
-    if (has_witness(actor))
-        release_slot(actor, VERSHM_OK);
+    release_slot(actor, VERSHM_OK);
+    return true;
 }

@@ -21,7 +21,9 @@ INTERNAL bool recovery_owns(const struct actor *actor, struct client *client);
  * means that the slot is clean, but stays taken until that thread calls recovery_vacate(), which
  * touches nothing but the control region. */
 INTERNAL bool recovery_detach(struct actor *actor, bool by_own_thread);
-INTERNAL void recovery_vacate(struct actor *actor);
+
+/* False: the slot was taken from it, and its witness is still on the thread's robust list. */
+INTERNAL bool recovery_vacate(struct actor *actor);
 
 /* For a forked child, whose actor has its parent's client. */
 INTERNAL void recovery_forget(struct actor *actor);
@@ -37,9 +39,10 @@ INTERNAL bool recovery_evict(struct actor *actor, uint32_t id, uint64_t status);
  * slot is marked as dead. */
 INTERNAL void recovery_condemn(struct actor *actor, uint32_t id, uint64_t status);
 
-/* Cleans up after a client if it is dead, and returns whether it was; or after the dead among the
- * next `count` slots. Both need the guards for cleaning up. */
+/* Cleans up after a client if it is dead, and returns whether it was. */
 INTERNAL bool recovery_reap(struct actor *actor, uint32_t id);
+
+/* The same for the next `count` slots. The caller has switched to the guards for cleaning up. */
 INTERNAL void recovery_reap_some(struct actor *actor, uint32_t count);
 
 #endif

@@ -38,6 +38,7 @@ struct thread {
     uint64_t generation; /* Of the process, when the rest was last true. */
     uint64_t name;
     uint64_t next_token; /* See api_txn.h. */
+    bool exiting;
     struct locker locker;
     _Atomic(struct thread *) next; /* Of those that are known. */
 };

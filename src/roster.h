@@ -2,7 +2,9 @@
  *
  * The set of queued clients says who waits, and each one's slot says for what. The roster repeats
  * some bits of each key's hash, a word for each bit and 64 clients, so that a few ANDs pick out the
- * likely ones. It only says where to look: if it is wrong, a waiter is served late or out of turn.
+ * likely ones. And one bit for each value of those says whether there may be any, so a lock that
+ * nobody waits for costs the same beside any crowd. The roster only says where to look: if it is
+ * wrong, a waiter is served late or out of turn.
  *
  * A waiter of release 1.0 is not listed, and is looked at whatever the key. */
 #ifndef VERSHM_ROSTER_H
@@ -37,7 +39,7 @@ static inline void roster_set(shared_u64 *word, uint32_t id, bool member)
         and_seq(word, ~bit_of(id));
 }
 
-/* Queues the actor, whose slot already says for what. */
+/* Queues the actor, whose slot already says for what, and counts its wait. */
 INTERNAL void roster_add(struct actor *actor, uint64_t hash, bool parked, bool elsewhere);
 INTERNAL void roster_remove(struct actor *actor, uint32_t id);
 
@@ -58,9 +60,35 @@ INTERNAL uint32_t roll_next(const struct actor *actor, struct roll *roll);
 #define for_each_in_roll(id, actor, roll) \
     for (uint32_t id = roll_next(actor, roll); (id) != NO_CLIENT; (id) = roll_next(actor, roll))
 
-HOT bool roster_is_empty(const struct actor *actor)
+/* Whether anybody may be waiting for this key, or may be unlisted. Usually a load or two. */
+HOT bool roster_may_have(struct actor *actor, uint64_t hash);
+HOT bool roster_may_have_unlisted(struct actor *actor);
+
+/* A waiter does the first whenever it looks, and whoever found nobody in a line the second. */
+INTERNAL void roster_open_line(const struct actor *actor, uint64_t hash);
+INTERNAL void roster_close_line_if_empty(const struct actor *actor, uint64_t hash);
+
+/* The rest is the inline part of the above. */
+
+INTERNAL bool roster_find_unlisted(struct actor *actor, uint64_t unlisted_waits);
+
+HOT shared_u64 *roster_line_word(const struct actor *actor, uint64_t hash)
 {
-    return client_set_next(actor, &actor->control->queued, 0) == NO_CLIENT;
+    return &actor->control->lines[hash % (1 << ROSTER_KEY_BITS) / 64];
+}
+
+HOT bool roster_may_have_unlisted(struct actor *actor)
+{
+    /* Against the order in which they are counted, so that a race only lowers the difference. */
+    uint64_t waits = load_seq(&actor->control->totals.lock_waits);
+    waits -= load_seq(&actor->control->listed_waits);
+    return unlikely(waits != actor->unlisted_waits) && roster_find_unlisted(actor, waits);
+}
+
+HOT bool roster_may_have(struct actor *actor, uint64_t hash)
+{
+    return roster_has(roster_line_word(actor, hash), (uint32_t)hash) ||
+           roster_may_have_unlisted(actor);
 }
 
 #endif

@@ -49,9 +49,14 @@ void session_end(struct session *session)
 {
     vershm *db = session->db;
     /* Against the contract, but unmapping that thread's mutex would crash it much later. */
-    db->references += !session_is_own(session) && session->txn.locks;
+    bool left_locking = !session_is_own(session) && session->txn.locks;
+    db->references += left_locking;
     if (session_is_own(session))
         txn_abandon(&session->txn);
+    /* If that thread has died, a waiter may be taking its slot just now. An anchored one is dead in
+     * any case once the handle is closed. */
+    if (left_locking && !identity_is_witnessed(session->actor.owner))
+        recovery_forget(&session->actor);
     if (!recovery_detach(&session->actor, session_is_own(session))) {
         session->stranded_in = db;
         db->references++;
@@ -77,9 +82,8 @@ void session_tidy(void)
         session->txn.inherited = false;
         if (!session->stranded_in)
             continue;
-        if (!inherited)
-            recovery_vacate(&session->actor);
-        session_release_handle(session->stranded_in);
+        if (inherited || recovery_vacate(&session->actor))
+            session_release_handle(session->stranded_in);
         session->stranded_in = NULL;
     }
     if (inherited) {
@@ -92,6 +96,9 @@ void session_tidy(void)
 static void at_thread_exit(void *exiting)
 {
     struct thread *thread = exiting;
+    /* In the next round, after the application's destructors, which may end a transaction. */
+    if (!thread->exiting && (thread->exiting = pthread_setspecific(exit_key, thread) == 0))
+        return;
     latest = &no_session;
     registry_lock();
     session_tidy();

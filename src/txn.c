@@ -17,6 +17,7 @@ vershm_status txn_end_wait(struct txn *txn, struct wait *wait, vershm_status sta
         return status;
     }
     locker->victim_ns = os_host_ns();
+    locker->victim_born_ns = wait->born_ns;
     if (txn->state == TXN_OPEN) {
         txn_leave_store(txn);
         txn->state = TXN_VICTIM;
@@ -71,11 +72,10 @@ static void settle_age(struct txn *txn)
     struct locker *locker = txn->locker;
     txn->was_victim = locker->victim_ns && os_host_ns() - locker->victim_ns < NS_PER_S;
     if (txn->was_victim)
-        txn->born_ns = locker->born_ns;
+        txn->born_ns = locker->victim_born_ns;
     else if (!txn->born_ns)
         txn->born_ns = os_host_ns();
-    if (!locker->locking)
-        locker->born_ns = txn->born_ns;
+    locker->born_ns = txn->born_ns;
     locker->victim_ns = 0;
     locker->lockless = 0;
 }

@@ -9,8 +9,9 @@
 struct locker {
     uint32_t locking;  /* How many of them have locks. */
     uint32_t lockless; /* Transactions that have begun since the last that locked, up to a limit. */
-    uint64_t born_ns;  /* Of the first that has locks; or of the last deadlock's victim. */
-    uint64_t victim_ns; /* When that was, until a transaction has taken over its age. */
+    uint64_t born_ns;  /* Of the last that began to lock, for a plain write's wait. */
+    uint64_t victim_ns; /* When it was last a victim, until a transaction takes over that age. */
+    uint64_t victim_born_ns;
     /* Why a call last gave VERSHM_DEADLOCK: the thread's client whose lock was on the cycle; or
      * NO_CLIENT if the thread would have waited for itself. */
     struct deadlock {
@@ -47,7 +48,8 @@ HOT void txn_brief_wait(const struct txn *txn, struct wait *wait)
 {
     wait->was_victim = txn->locks && txn->was_victim;
     wait->holds_elsewhere = txn->locker->locking > (txn->locks != 0);
-    wait->born_ns = wait->holds_elsewhere || txn->has_locked ? txn->locker->born_ns : 0;
+    uint64_t born_ns = txn->locks ? txn->born_ns : txn->locker->born_ns;
+    wait->born_ns = wait->holds_elsewhere || txn->has_locked ? born_ns : 0;
 }
 
 HOT struct wait txn_wait(const struct txn *txn, int32_t timeout_ms)

@@ -35,7 +35,9 @@ static void retire_witnesses(struct file *file, struct control *control, uint64_
     for (uint32_t id = 0, limit = slots_ever_taken(control); id < limit; id++) {
         struct client *client = &control->clients[id];
         uint64_t owner = load_seq(&client->owner);
-        if (!identity_is_witnessed(owner))
+        /* Others may be alive without a lock: about to set the mark, or stranded by a close. */
+        if (!identity_is_witnessed(owner) || !(owner & OWNER_HAS_WITNESS) ||
+            !(load_seq(&client->pid) & PID_DEPARTED) || !load_seq(&client->thread))
             continue;
         if (presence_of_anyone(file) != NO || load_seq(&control->use) != use)
             return;

@@ -120,11 +120,12 @@ static uint64_t next_mutex(void)
     return locks;
 }
 
-/* A waiter of release 1.0 differs in that the roster does not list it. */
+/* A waiter of release 1.0 differs in that the roster neither lists nor counts it. */
 static void pass_off_as_old(pid_t waiter)
 {
     uint32_t id = client_of(waiter);
     control->rosters[id / 64].listed &= ~bit_of(id);
+    control->listed_waits--;
 }
 
 Test(wakeups, next_transaction_avoids_a_mutex_that_an_old_waiter_is_about_to_take)
