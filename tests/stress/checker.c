@@ -5,10 +5,12 @@
  * read of the state before. The commits are strictly serializable if no cycle forms from real time
  * and from who wrote, read and replaced each state.
  *
- * Two things are known only in part. A read that finds nothing may have met any of the absences
- * that fit its call, and is held to what is true of them all. A killed operation counts as
- * committed once somebody has read one of its values; otherwise it may explain one version that
- * nobody else made, or one absence. So a sound history is never rejected. */
+ * Three things are known only in part. A call that tells only whether a record exists may have met
+ * any such state that fits the call, and is held to what is true of them all. A delete that names
+ * no version is such a call, and also needs a state of its own to remove. A killed operation counts
+ * as committed once somebody has read one of its values; otherwise it may explain one version that
+ * nobody else made, or one absence; or any absence after it, if it named no version. So a sound
+ * history is never rejected. */
 #include "checker.h"
 #include "precedence.h"
 
@@ -23,11 +25,22 @@ struct event {
 struct state {
     uint64_t version; /* For an absence, the version that was deleted. */
     bool absent;
-    bool maybe_deleted; /* By an operation in doubt. */
+    bool maybe_deleted; /* By an operation in doubt, or one that named no version. */
+    bool inserted;      /* Its writer found the record missing. */
+    bool updated;       /* Its writer found the state before it. */
     op_id writer;       /* NO_OP for the first absence, and for the work of one in doubt. */
     op_id tag;
     uint32_t earliest; /* It began after `earliest` and before `latest`. */
     uint32_t latest;
+    op_id last_reader;
+    uint64_t deletes; /* Of those that named no version, how many it has been given to. */
+};
+
+/* The states that a call may have met. Both are NULL if there is none. */
+struct span {
+    struct state *first;
+    struct state *last;
+    op_id op;
 };
 
 struct checker {
@@ -37,6 +50,8 @@ struct checker {
     /* Of the record in hand. One more state, which never begins, follows the last. */
     struct state *states;
     size_t state_count;
+    int64_t spare_writes; /* Those that may have happened, less the versions they explain. */
+    struct span *deletes;
 };
 
 static void reject(struct checker *checker, enum anomaly anomaly, op_id op)
@@ -53,6 +68,40 @@ static struct access *find_access(struct op *op, enum access_kind kind, uint32_t
     return NULL;
 }
 
+static bool is_read(const struct access *access)
+{
+    return access->kind == ACCESS_READ || access->kind == ACCESS_EXPECT;
+}
+
+static bool has_place_in_order(const struct op *op)
+{
+    return op->outcome == OUTCOME_COMMITTED || op->outcome == OUTCOME_DECLINED;
+}
+
+/* What one operation was told */
+
+static bool contradicts(const struct access *read, const struct access *other)
+{
+    if (!is_read(read) || read->key != other->key)
+        return false;
+    if (other->kind == ACCESS_STALE)
+        return read->version == other->version;
+    if (!is_read(other))
+        return false;
+    if (read->version == UNKNOWN_VERSION || other->version == UNKNOWN_VERSION)
+        return read->version == VERSHM_ABSENT || other->version == VERSHM_ABSENT;
+    return read->version != other->version;
+}
+
+static void check_agreement(struct checker *checker, op_id id)
+{
+    const struct op *op = &checker->history->ops[id];
+    for (uint32_t i = 0; has_place_in_order(op) && i < op->access_count; i++)
+        for (uint32_t j = 0; j < op->access_count; j++)
+            if (contradicts(&op->accesses[i], &op->accesses[j]))
+                reject(checker, ANOMALY_CONTRADICTION, id);
+}
+
 /* Operations in doubt */
 
 static void credit_writer(struct checker *checker, op_id reader, const struct access *read)
@@ -60,7 +109,7 @@ static void credit_writer(struct checker *checker, op_id reader, const struct ac
     struct history *history = checker->history;
     struct op *writer = read->tag < history->length ? &history->ops[read->tag] : NULL;
     struct access *write = writer ? find_access(writer, ACCESS_WRITE, read->key) : NULL;
-    if (!write || writer->outcome == OUTCOME_NO_EFFECT) {
+    if (!write || writer->outcome == OUTCOME_NO_EFFECT || writer->outcome == OUTCOME_DECLINED) {
         reject(checker, ANOMALY_DIRTY_READ, reader);
         return;
     }
@@ -82,13 +131,10 @@ static void resolve_doubts(struct checker *checker)
 
 /* Events */
 
-static bool is_read(const struct access *access)
-{
-    return access->kind == ACCESS_READ || access->kind == ACCESS_EXPECT;
-}
-
 static bool counts(const struct op *op, const struct access *access)
 {
+    if (access->kind == ACCESS_STALE)
+        return false;
     return access->kind == ACCESS_READ || op->outcome == OUTCOME_COMMITTED ||
            (op->outcome == OUTCOME_IN_DOUBT && !is_read(access));
 }
@@ -129,7 +175,8 @@ static bool may_be_absent(const struct state *state)
 static void add_state(struct checker *checker, uint64_t version, bool absent, op_id writer,
                       op_id tag)
 {
-    struct state state = {version, absent, false, writer, tag, 0, NEVER};
+    struct state state = {
+        .version = version, .absent = absent, .writer = writer, .tag = tag, .latest = NEVER};
     if (writer != NO_OP) {
         state.earliest = writer;
         state.latest = op_end_time(&checker->history->ops[writer]);
@@ -141,29 +188,33 @@ static void add_commit(struct checker *checker, struct event event)
 {
     const struct access *write = event.access;
     const struct state *last = &checker->states[checker->state_count - 1];
-    struct op *op = &checker->history->ops[event.op];
+    const struct op *op = &checker->history->ops[event.op];
     bool deletes = write->kind == ACCESS_DELETE;
     if (last->version == write->version && last->absent == deletes)
         reject(checker, ANOMALY_VERSION_REUSED, event.op);
-
-    const struct access *read = find_access(op, ACCESS_READ, write->key);
-    if (!read)
-        read = find_access(op, ACCESS_EXPECT, write->key);
-    if (read && !deletes) {
-        bool follows = read->version == VERSHM_ABSENT
-                           ? may_be_absent(last)
-                           : !last->absent && write->version == read->version + 1;
-        if (!follows)
-            reject(checker, ANOMALY_LOST_UPDATE, event.op);
-    }
     add_state(checker, write->version, deletes, event.op, write->tag);
+    if (deletes)
+        return;
+
+    struct state *state = &checker->states[checker->state_count - 1];
+    for (const struct access *read = op->accesses; read < op->accesses + op->access_count; read++) {
+        if (!is_read(read) || read->key != write->key)
+            continue;
+        if (read->version == VERSHM_ABSENT) {
+            state->inserted = true;
+        } else if (read->version != UNKNOWN_VERSION) {
+            state->updated = true;
+            if (last->absent || write->version != read->version + 1)
+                reject(checker, ANOMALY_LOST_UPDATE, event.op);
+        }
+    }
 }
 
 static void list_states(struct checker *checker, const struct event *events, size_t count)
 {
-    int64_t spare_writes = 0; /* Those that may have happened, less the versions they explain. */
     op_id unexplained = NO_OP;
     checker->state_count = 0;
+    checker->spare_writes = 0;
     add_state(checker, VERSHM_ABSENT, true, NO_OP, NO_OP);
     for (const struct event *event = events; event < events + count; event++) {
         const struct access *access = event->access;
@@ -171,9 +222,9 @@ static void list_states(struct checker *checker, const struct event *events, siz
         bool certain = checker->history->ops[event->op].outcome == OUTCOME_COMMITTED &&
                        access->version != UNKNOWN_VERSION;
         if (is_read(access)) {
-            if (access->version != last->version) {
+            if (access->version != last->version && access->version != UNKNOWN_VERSION) {
                 add_state(checker, access->version, false, NO_OP, access->tag);
-                spare_writes--;
+                checker->spare_writes--;
                 unexplained = event->op;
             }
         } else if (certain) {
@@ -181,12 +232,29 @@ static void list_states(struct checker *checker, const struct event *events, siz
         } else if (access->kind == ACCESS_DELETE) {
             last->maybe_deleted |= last->version == access->version;
         } else {
-            spare_writes++;
+            checker->spare_writes++;
         }
     }
-    if (spare_writes < 0)
+    if (checker->spare_writes < 0)
         reject(checker, ANOMALY_DIRTY_READ, unexplained);
-    checker->states[checker->state_count] = (struct state){.writer = NO_OP, .latest = NEVER};
+    checker->states[checker->state_count] =
+        (struct state){.version = UNKNOWN_VERSION, .writer = NO_OP, .latest = NEVER};
+}
+
+/* How many states that nobody saw may lie between this one and the next. */
+static uint64_t unseen_after(const struct checker *checker, const struct state *state)
+{
+    if (checker->spare_writes <= 0 || state[1].version <= state->version)
+        return 0;
+    uint64_t gap = state[1].version - state->version - 1;
+    return gap < (uint64_t)checker->spare_writes ? gap : (uint64_t)checker->spare_writes;
+}
+
+/* How many deletes that named no version may have come between this state and the next. */
+static uint64_t room_for_deletes(const struct checker *checker, const struct state *state)
+{
+    bool end_is_known = state->absent || state[1].absent || state[1].updated;
+    return !end_is_known + unseen_after(checker, state);
 }
 
 /* One record's reads */
@@ -221,7 +289,7 @@ static void place_read(struct checker *checker, op_id reader, struct state *firs
     if (next->earliest < reader)
         next->earliest = reader;
 
-    if (op->outcome != OUTCOME_COMMITTED)
+    if (!has_place_in_order(op))
         return;
     while (first > checker->states && first->writer == NO_OP)
         first--;
@@ -236,12 +304,14 @@ static void place_hits(struct checker *checker, const struct event *events, size
     struct state *state = checker->states;
     for (const struct event *event = events; event < events + count; event++) {
         const struct access *read = event->access;
-        if (!is_read(read) || read->version == VERSHM_ABSENT)
+        if (!is_read(read) || read->version == VERSHM_ABSENT || read->version == UNKNOWN_VERSION)
             continue;
         while (state->version != read->version)
             state++;
         if (read->tag != NO_OP && state->tag != NO_OP && read->tag != state->tag)
             reject(checker, ANOMALY_DIRTY_READ, event->op);
+        if (state->last_reader < event->op)
+            state->last_reader = event->op;
         place_read(checker, event->op, state, state);
     }
 }
@@ -260,26 +330,89 @@ static struct state *first_state_at(const struct checker *checker, uint32_t inst
     return &checker->states[low];
 }
 
-static void place_miss(struct checker *checker, op_id reader)
+/* For an access that names no version: whether it can have met this state, or an unseen one that
+ * directly follows. */
+static bool may_meet(const struct checker *checker, struct event event, const struct state *state)
 {
-    const struct op *op = &checker->history->ops[reader];
+    if (event.access->kind == ACCESS_DELETE)
+        return room_for_deletes(checker, state) &&
+               state->last_reader < op_end_time(&checker->history->ops[event.op]);
+    if (event.access->version == VERSHM_ABSENT)
+        return may_be_absent(state);
+    return !state->absent || unseen_after(checker, state);
+}
+
+static struct span find_span(const struct checker *checker, struct event event)
+{
+    uint32_t end_time = op_end_time(&checker->history->ops[event.op]);
     const struct state *end = checker->states + checker->state_count;
-    struct state *first = NULL;
-    struct state *last = NULL;
-    for (struct state *state = first_state_at(checker, reader);
-         state < end && state->earliest < op_end_time(op); state++) {
-        if (may_be_absent(state)) {
-            first = first ? first : state;
-            last = state;
+    struct span span = {.op = event.op};
+    for (struct state *state = first_state_at(checker, event.op);
+         state < end && state->earliest < end_time; state++) {
+        if (may_meet(checker, event, state)) {
+            span.first = span.first ? span.first : state;
+            span.last = state;
         }
     }
-    if (first)
-        place_read(checker, reader, first, last);
-    else
-        reject(checker,
-               op->outcome == OUTCOME_FINAL ? ANOMALY_WRITE_MISSING : ANOMALY_NOT_LINEARIZABLE,
-               reader);
+    return span;
 }
+
+static void place_read_of_existence(struct checker *checker, struct event event)
+{
+    struct span span = find_span(checker, event);
+    bool final = checker->history->ops[event.op].outcome == OUTCOME_FINAL;
+    if (span.first)
+        place_read(checker, event.op, span.first, span.last);
+    else
+        reject(checker, final ? ANOMALY_WRITE_MISSING : ANOMALY_NOT_LINEARIZABLE, event.op);
+}
+
+/* One record's deletes that named no version */
+
+static int compare_ends(const void *left, const void *right)
+{
+    const struct state *a = ((const struct span *)left)->last;
+    const struct state *b = ((const struct span *)right)->last;
+    return (a > b) - (a < b);
+}
+
+/* Whose span ends first chooses first, and takes the earliest state that is left. If that fails, so
+ * does every other way to share them out. */
+static void give_each_delete_a_state(struct checker *checker, size_t count)
+{
+    qsort(checker->deletes, count, sizeof *checker->deletes, compare_ends);
+    for (const struct span *span = checker->deletes; span < checker->deletes + count; span++) {
+        struct state *state = span->first;
+        while (state <= span->last && state->deletes == room_for_deletes(checker, state))
+            state++;
+        if (state <= span->last)
+            state->deletes++;
+        else
+            reject(checker, ANOMALY_NOTHING_DELETED, span->op);
+        place_read(checker, span->op, span->first, span->last);
+    }
+}
+
+static void place_blind_deletes(struct checker *checker, const struct event *events, size_t count)
+{
+    size_t certain = 0;
+    for (const struct event *event = events; event < events + count; event++) {
+        if (event->access->kind != ACCESS_DELETE || event->access->version != UNKNOWN_VERSION)
+            continue;
+        struct span span = find_span(checker, *event);
+        for (struct state *state = span.first; state && state <= span.last; state++)
+            state->maybe_deleted |= room_for_deletes(checker, state) > 0;
+        if (checker->history->ops[event->op].outcome != OUTCOME_COMMITTED)
+            continue;
+        if (span.first)
+            checker->deletes[certain++] = span;
+        else
+            reject(checker, ANOMALY_NOTHING_DELETED, event->op);
+    }
+    give_each_delete_a_state(checker, certain);
+}
+
+/* The whole */
 
 static void check_record(struct checker *checker, const struct event *events, size_t count)
 {
@@ -293,12 +426,18 @@ static void check_record(struct checker *checker, const struct event *events, si
 
     place_hits(checker, events, count);
     spread_bounds(checker, events->op);
-    for (size_t i = 0; i < count && events[i].access->version == VERSHM_ABSENT; i++)
-        place_miss(checker, events[i].op);
+    place_blind_deletes(checker, events, count);
+    for (const struct state *state = checker->states + 1;
+         state < checker->states + checker->state_count; state++)
+        if (state->inserted && !may_be_absent(state - 1))
+            reject(checker, ANOMALY_LOST_UPDATE, state->writer);
+    for (const struct event *event = events; event < events + count; event++) {
+        uint64_t version = event->access->version;
+        if (is_read(event->access) && (version == VERSHM_ABSENT || version == UNKNOWN_VERSION))
+            place_read_of_existence(checker, *event);
+    }
     spread_bounds(checker, events->op);
 }
-
-/* The whole */
 
 struct verdict history_check(struct history *history)
 {
@@ -306,9 +445,12 @@ struct verdict history_check(struct history *history)
     struct checker checker = {.history = history, .graph = precedence_new(history)};
     struct event *events = calloc(most_events + 1, sizeof *events);
     checker.states = calloc(most_events + 2, sizeof *checker.states);
-    must(events && checker.states);
+    checker.deletes = calloc(most_events + 1, sizeof *checker.deletes);
+    must(events && checker.states && checker.deletes);
 
     resolve_doubts(&checker);
+    for (op_id id = 0; id < history->length; id++)
+        check_agreement(&checker, id);
     size_t count = list_events(history, events);
     for (size_t first = 0, end = 0; first < count; first = end) {
         while (end < count && events[end].access->key == events[first].access->key)
@@ -320,6 +462,7 @@ struct verdict history_check(struct history *history)
         reject(&checker, ANOMALY_CYCLE, on_cycle);
 
     precedence_free(checker.graph);
+    free(checker.deletes);
     free(checker.states);
     free(events);
     return checker.verdict;
@@ -332,6 +475,8 @@ void history_must_be_sound(struct history *history)
         [ANOMALY_DIRTY_READ] = "a read of what no commit made",
         [ANOMALY_VERSION_REUSED] = "a version made or deleted twice",
         [ANOMALY_LOST_UPDATE] = "a lost update",
+        [ANOMALY_NOTHING_DELETED] = "a delete that succeeded with no record to remove",
+        [ANOMALY_CONTRADICTION] = "a commit that was told of two states of one record",
         [ANOMALY_WRITE_MISSING] = "a committed write missing at the end",
         [ANOMALY_NOT_LINEARIZABLE] = "a record that is not linearizable",
         [ANOMALY_CYCLE] = "a cycle among commits",

@@ -6,10 +6,12 @@
 
 enum anomaly {
     ANOMALY_NONE,
-    ANOMALY_DIRTY_READ,       /* A value or version that no commit made. */
-    ANOMALY_VERSION_REUSED,   /* Two commits made the same version, or deleted it. */
-    ANOMALY_LOST_UPDATE,      /* A write does not directly follow the version that it read. */
-    ANOMALY_WRITE_MISSING,    /* The final state lacks a committed write. */
+    ANOMALY_DIRTY_READ,      /* A value or version that no commit made. */
+    ANOMALY_VERSION_REUSED,  /* Two commits made the same version, or deleted it. */
+    ANOMALY_LOST_UPDATE,     /* A write does not directly follow the version that it read. */
+    ANOMALY_NOTHING_DELETED, /* More deletes succeeded than there were records for them. */
+    ANOMALY_CONTRADICTION, /* A commit was told two things of one record that exclude each other. */
+    ANOMALY_WRITE_MISSING, /* The final state lacks a committed write. */
     ANOMALY_NOT_LINEARIZABLE, /* One record's operations fit no instants within their calls. */
     ANOMALY_CYCLE,            /* The commits fit no serial order that agrees with real time. */
 };

@@ -264,3 +264,135 @@ Test(checker, rejects_a_serial_order_that_defies_real_time)
     commit(slow);
     must_find(ANOMALY_CYCLE);
 }
+
+/* Results */
+
+static struct op *finds(struct op *op, uint32_t key)
+{
+    return reads(op, key, UNKNOWN_VERSION);
+}
+
+static struct op *spends(struct op *op, uint32_t key)
+{
+    return deletes(op, key, UNKNOWN_VERSION);
+}
+
+static struct op *inserts(struct op *op, uint32_t key, uint64_t version)
+{
+    return writes(reads(op, key, VERSHM_ABSENT), key, version);
+}
+
+Test(checker, rejects_a_coupon_that_is_spent_twice)
+{
+    create_both();
+    struct op *slow = spends(begin(), X);
+    commit(writes(spends(begin(), X), Y, 2));
+    ends_at(X, VERSHM_ABSENT);
+    must_find(ANOMALY_NONE);
+    commit(writes(slow, Y, 3));
+    must_find(ANOMALY_NOTHING_DELETED);
+}
+
+Test(checker, accepts_as_many_spenders_as_there_were_coupons)
+{
+    create_both();
+    struct op *slow = spends(begin(), X);
+    struct op *slower = spends(begin(), X);
+    commit(spends(begin(), X));
+    commit(inserts(begin(), X, 2));
+    commit(writes(reads(begin(), X, 2), X, 3));
+    commit(slow);
+    must_find(ANOMALY_NONE);
+    commit(slower);
+    must_find(ANOMALY_NOTHING_DELETED);
+}
+
+Test(checker, rejects_spending_a_coupon_that_was_deleted_by_its_version)
+{
+    create_both();
+    struct op *slow = spends(begin(), X);
+    commit(deletes(begin(), X, 1));
+    commit(slow);
+    must_find(ANOMALY_NOTHING_DELETED);
+}
+
+Test(checker, rejects_a_spent_coupon_that_is_still_there)
+{
+    create_both();
+    commit(spends(begin(), X));
+    ends_at(X, 1);
+    must_find(ANOMALY_NOTHING_DELETED);
+}
+
+Test(checker, lets_a_killed_write_explain_one_coupon_only)
+{
+    dies(inserts(begin(), X, UNKNOWN_VERSION));
+    commit(spends(begin(), X));
+    must_find(ANOMALY_NONE);
+    commit(spends(begin(), X));
+    must_find(ANOMALY_NOTHING_DELETED);
+}
+
+Test(checker, accepts_a_killed_spender_either_way)
+{
+    create_both();
+    dies(spends(begin(), X));
+    dies(spends(begin(), Y));
+    commit(spends(begin(), X));
+    commit(inserts(begin(), Y, 2));
+    must_find(ANOMALY_NONE);
+}
+
+Test(checker, rejects_spending_a_coupon_before_it_was_issued)
+{
+    commit(writes(begin(), Y, 1));
+    struct op *spender = spends(reads(begin(), Y, 1), X);
+    commit(writes(inserts(begin(), X, 1), Y, 2));
+    commit(spender);
+    must_find(ANOMALY_CYCLE);
+}
+
+Test(checker, rejects_finding_a_record_that_was_gone)
+{
+    create_both();
+    struct op *early = finds(begin(), X);
+    commit(deletes(begin(), X, 1));
+    finish(early);
+    must_find(ANOMALY_NONE);
+    finish(finds(begin(), X));
+    must_find(ANOMALY_NOT_LINEARIZABLE);
+}
+
+Test(checker, accepts_two_states_of_a_record_only_if_it_does_not_commit)
+{
+    struct op *reader = reads(begin(), X, VERSHM_ABSENT);
+    create_both();
+    finds(reader, X);
+    commit(deletes(begin(), X, 1));
+    finish(reader);
+    must_find(ANOMALY_NONE);
+    commit(reader);
+    must_find(ANOMALY_CONTRADICTION);
+}
+
+Test(checker, rejects_a_commit_that_read_the_version_it_was_told_is_stale)
+{
+    create_both();
+    struct op *op = reads(begin(), X, 1);
+    op_log(op, ACCESS_STALE, X, 2, NO_OP);
+    commit(op);
+    must_find(ANOMALY_NONE);
+    op_log(op, ACCESS_STALE, X, 1, NO_OP);
+    must_find(ANOMALY_CONTRADICTION);
+}
+
+Test(checker, rejects_a_refusal_that_rests_on_two_states)
+{
+    commit(writes(begin(), X, 1));
+    struct op *refuser = spends(begin(), X);
+    commit(inserts(deletes(begin(), X, 1), Y, 1));
+    finish(spends(refuser, Y));
+    must_find(ANOMALY_NONE);
+    op_end(history, refuser, OUTCOME_DECLINED);
+    must_find(ANOMALY_CYCLE);
+}

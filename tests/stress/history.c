@@ -55,8 +55,9 @@ uint32_t op_end_time(const struct op *op)
 
 void op_print(const struct history *history, op_id id)
 {
-    static const char *const outcomes[] = {"no effect", "in doubt", "committed", "final"};
-    static const char *const kinds[] = {"read", "expect", "write", "delete"};
+    static const char *const outcomes[] = {"no effect", "in doubt", "committed", "declined",
+                                           "final"};
+    static const char *const kinds[] = {"read", "expect", "write", "delete", "stale"};
     const struct op *op = &history->ops[id];
     fprintf(stderr, "op %u, until %d, %s:", id, (int)op_end_time(op), outcomes[op->outcome]);
     for (const struct access *at = op->accesses; at < op->accesses + op->access_count; at++)

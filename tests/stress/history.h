@@ -15,13 +15,14 @@ typedef uint32_t op_id;
 #define NO_OP UINT32_MAX
 #define NEVER UINT32_MAX
 #define UNKNOWN_VERSION UINT64_MAX
-enum { MAX_ACCESSES = 8 };
+enum { MAX_ACCESSES = 16 };
 
 enum access_kind {
-    ACCESS_READ,   /* Saw this version, or VERSHM_ABSENT. */
+    ACCESS_READ,   /* Saw this version, VERSHM_ABSENT, or UNKNOWN_VERSION: that it exists. */
     ACCESS_EXPECT, /* A read, if the operation commits. */
     ACCESS_WRITE,  /* Makes this version, which may be unknown while the outcome is in doubt. */
-    ACCESS_DELETE, /* Removes this version. */
+    ACCESS_DELETE, /* Removes this version; with UNKNOWN_VERSION, whichever is there. */
+    ACCESS_STALE,  /* Was told that the record is not at this version. */
 };
 
 struct access {
@@ -35,7 +36,8 @@ enum outcome {
     OUTCOME_NO_EFFECT, /* A plain read, or refused. Its reads count for their own records alone. */
     OUTCOME_IN_DOUBT,  /* Killed in the call that would commit it. */
     OUTCOME_COMMITTED,
-    OUTCOME_FINAL, /* A read made after all the writers had gone. */
+    OUTCOME_DECLINED, /* A refusal by vershm_transact(): no writes, but reads as of a commit. */
+    OUTCOME_FINAL,    /* A read made after all the writers had gone. */
 };
 
 struct op {
