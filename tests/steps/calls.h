@@ -50,18 +50,25 @@ void do_survey(void);
  */
 void do_backup(uint64_t last_pause);
 
-/* A transaction. Once a call has met a conflict or a deadlock, the others do nothing and
- * txn_commit() aborts. A key is read, if at all, before it is written, and written once. */
+/* A transaction. Whatever its calls return goes into the history of its commit, and must hold at
+ * that moment. Once a call has met a conflict or a deadlock, the others do nothing and txn_commit()
+ * aborts. */
 void txn_begin(void);
 void txn_get(uint32_t key);
+void txn_probe(uint32_t key); /* A get that asks for neither value nor version. */
 void txn_put(uint32_t key, size_t size);
+void txn_put_expecting(uint32_t key, size_t size, uint64_t expected);
 void txn_delete(uint32_t key);
+void txn_delete_expecting(uint32_t key, uint64_t expected);
 void txn_lock(uint32_t key, vershm_lock_mode mode, int32_t timeout_ms);
 void txn_lock_all(uint32_t key_count, vershm_lock_mode mode, int32_t timeout_ms);
-void txn_lock_any(uint32_t key_count, vershm_lock_mode mode);
+void txn_lock_any(uint32_t first, uint32_t key_count, vershm_lock_mode mode);
 void txn_lock_name(uint32_t name, vershm_lock_mode mode, int32_t timeout_ms);
 void txn_commit(void);
 void txn_abort(void);
+
+/* One attempt of vershm_transact(), whose body makes these calls and then refuses. */
+void txn_refuse_after(program *calls);
 
 /* The rest is for the files that implement the above. */
 

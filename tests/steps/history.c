@@ -72,7 +72,7 @@ bool history_has(vershm_status status)
 
 static void print_access(const struct access *access)
 {
-    static const char *const seen[] = {"", "present", "version", "saw", "floor"};
+    static const char *const seen[] = {"", "present", "version", "not", "saw", "floor"};
     static const char *const effects[] = {"", "put", "delete", "add", "raise"};
     fprintf(stderr, " [%u", access->key);
     if (access->seen != SEEN_NOTHING)

@@ -14,6 +14,7 @@ enum seen {
     SEEN_NOTHING,
     SEEN_PRESENT,
     SEEN_VERSION,
+    SEEN_OTHER,  /* Any version but this one. */
     SEEN_RECORD, /* Value and version. */
     SEEN_FLOOR,  /* Missing, and never had a version above this one. */
 };
@@ -36,6 +37,7 @@ struct access {
     uint32_t version;
 };
 
+/* An event's accesses apply in order, and several may have one key. */
 enum event_kind {
     EVENT_VOID,   /* It failed, and must have changed nothing. */
     EVENT_READS,  /* Each access has a moment of its own, ordered only within its key. */

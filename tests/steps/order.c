@@ -45,6 +45,8 @@ static bool shows(struct record *record, const struct access *access)
         return record->value != 0;
     case SEEN_VERSION:
         return has_version(record, access->seen_version);
+    case SEEN_OTHER:
+        return (record->value && !record->version) || record->version != access->seen_version;
     case SEEN_RECORD:
         return record->value == access->seen_value && has_version(record, access->seen_version);
     case SEEN_FLOOR:
@@ -73,11 +75,19 @@ static bool apply(struct record *record, const struct access *access)
            (!access->version || has_version(record, access->version));
 }
 
+static bool changes(const struct event *event, uint32_t key)
+{
+    for (uint32_t i = 0; i < event->count; i++)
+        if (event->accesses[i].key == key && event->accesses[i].effect != EFFECT_NONE)
+            return true;
+    return false;
+}
+
 static bool counts(const struct search *search, const struct event *event,
                    const struct access *access)
 {
     if (search->scope == NO_MERE_READS && event->kind != EVENT_BACKUP &&
-        access->effect == EFFECT_NONE)
+        !changes(event, access->key))
         return false;
     return search->key == ALL_KEYS || access->key == search->key;
 }

@@ -30,6 +30,7 @@ struct theme {
     program *prepare;
     bool capped;
     bool locks;
+    bool free_form; /* In every schedule, and not in one of four. */
     uint32_t calls; /* A bit for each kind that every schedule has. */
     uint32_t count; /* Of schedules in a short effort. */
 };
@@ -43,6 +44,7 @@ static struct plan {
     uint32_t length;
     uint32_t sizes; /* A bit for each of those in any_size(). */
     bool locks;
+    bool free_form; /* A transaction's calls come in any order, and not as lock, read, write. */
     int32_t timeout_ms;
     bool by_priority;
     uint32_t period; /* Of switches, in steps. */
@@ -101,14 +103,58 @@ static void use_in_transaction(uint32_t key)
         txn_delete(key);
 }
 
-static void run_transaction(void)
+static void lock_any_of_some(void)
 {
-    txn_begin();
+    uint32_t first = below(plan->hot_keys);
+    txn_lock_any(first, 1 + below(plan->hot_keys - first), any_mode());
+}
+
+static uint64_t any_version(uint32_t key)
+{
+    return below(4) ? do_get(key) : below(2);
+}
+
+static void call_in_transaction(uint32_t key)
+{
+    enum { GET, PROBE, PUT, PUT_EXPECTING, DELETE_EXPECTING, LOCK, LOCK_ANY, DELETE, LOTS = 10 };
+    switch (below(LOTS)) {
+    case GET:
+        txn_get(key);
+        break;
+    case PROBE:
+        txn_probe(key);
+        break;
+    case PUT:
+        txn_put(key, any_size());
+        if (below(2))
+            txn_get(key);
+        break;
+    case PUT_EXPECTING: {
+        uint64_t expected = any_version(key);
+        txn_put_expecting(key, any_size(), expected);
+        break;
+    }
+    case DELETE_EXPECTING:
+        txn_delete_expecting(key, any_version(key));
+        break;
+    case LOCK:
+        txn_lock(key, any_mode(), any_timeout());
+        break;
+    case LOCK_ANY:
+        lock_any_of_some();
+        break;
+    default:
+        txn_delete(key);
+    }
+}
+
+static void lock_read_and_write(void)
+{
     uint32_t opening = plan->locks ? below(8) : UINT32_MAX;
     if (opening == 0)
         txn_lock_all(plan->hot_keys, any_mode(), any_timeout());
     else if (opening == 1)
-        txn_lock_any(plan->hot_keys, any_mode());
+        lock_any_of_some();
     else if (opening == 2)
         txn_lock_name(ALICE, VERSHM_PESSIMISTIC_READ + below(2), any_timeout());
     uint32_t unused = (1U << plan->hot_keys) - 1;
@@ -117,6 +163,30 @@ static void run_transaction(void)
         unused &= ~(1U << key);
         use_in_transaction(key);
     }
+}
+
+static void call_freely(void)
+{
+    uint32_t key = below(plan->hot_keys);
+    for (uint32_t left = 1 + below(5); left; left--) {
+        call_in_transaction(key);
+        /* Few of a client's steps lie between a result and the commit. */
+        if (below(2))
+            puppet_halt(HALT_YIELD);
+        if (below(2))
+            key = below(plan->hot_keys);
+    }
+}
+
+static void run_transaction(void)
+{
+    program *calls = plan->free_form ? call_freely : lock_read_and_write;
+    if (below(8) == 0) {
+        txn_refuse_after(calls);
+        return;
+    }
+    txn_begin();
+    calls();
     (below(10) ? txn_commit : txn_abort)();
 }
 
@@ -224,6 +294,7 @@ static void make_plan(const struct theme *theme, uint64_t number)
     plan->by_priority = below(2);
     plan->period = 8U << below(6);
     plan->kill_after = below(3) ? UINT32_MAX : below(1 + 1024 / plan->period);
+    plan->free_form = theme->free_form || below(4) == 0;
 }
 
 /* At random, each switch draws the next client anew. By priority, as in PCT, who is switched away
@@ -340,6 +411,20 @@ Test(schedules, locks_exclude_and_nobody_is_stuck)
     explore(&(struct theme){prepare_accounts, .locks = true, .count = 500,
                             .calls = 1 << CALL_TRANSACTION},
             SAW_QUEUE | SAW_DEADLOCK | SAW_RECOVERY);
+}
+
+Test(schedules, results_hold_at_commit)
+{
+    explore(&(struct theme){prepare_accounts, .free_form = true, .count = 300,
+                            .calls = 1 << CALL_TRANSACTION | 1 << CALL_PUT | 1 << CALL_DELETE},
+            SAW_COMMITTING | SAW_COMMITTED);
+}
+
+Test(schedules, results_hold_at_commit_under_locks)
+{
+    explore(&(struct theme){prepare_accounts, .locks = true, .free_form = true, .count = 200,
+                            .calls = 1 << CALL_TRANSACTION | 1 << CALL_PUT | 1 << CALL_DELETE},
+            SAW_QUEUE | SAW_COMMITTED);
 }
 
 Test(schedules, backups_are_of_one_moment)

@@ -80,6 +80,120 @@ static bool has_a_claim_out(const struct step *next)
 SWEEP(commit, update_that_aborts_a_stalled_one, .victim = update, .partner = transfer_to_bob,
       .partner_cue = has_a_claim_out, .sights = SAW_COMMITTING)
 
+/* ALICE is a coupon, and whoever's delete succeeds pays itself. */
+static void spend_and_pay(uint32_t payee)
+{
+    txn_begin();
+    txn_delete(ALICE);
+    puppet_halt(HALT_YIELD);
+    txn_put(payee, value_size);
+    txn_commit();
+}
+
+static void spend_for_bob(void)
+{
+    spend_and_pay(BOB);
+}
+
+static void spend_for_carol(void)
+{
+    spend_and_pay(CAROL);
+}
+
+static void spend_alone(void)
+{
+    txn_begin();
+    txn_delete(ALICE);
+    txn_commit();
+}
+
+static void spend_and_issue(void)
+{
+    spend_and_pay(ALICE);
+}
+
+/* Each yield is a state for the victim to go on in: updated, gone, and there again. */
+static void update_spend_and_issue(void)
+{
+    put(ALICE);
+    puppet_halt(HALT_YIELD);
+    spend_alone();
+    puppet_halt(HALT_YIELD);
+    put(ALICE);
+}
+
+static void read_own_write(void)
+{
+    txn_begin();
+    txn_put(ALICE, value_size);
+    txn_get(ALICE);
+    txn_commit();
+}
+
+static void insert_unless_there_is_one(uint32_t key)
+{
+    txn_begin();
+    txn_lock_any(MISSING, 2, VERSHM_OPTIMISTIC);
+    txn_put(key, value_size);
+    txn_commit();
+}
+
+static void insert_first_of_two(void)
+{
+    insert_unless_there_is_one(MISSING);
+}
+
+static void insert_second_of_two(void)
+{
+    insert_unless_there_is_one(MISSING + 1);
+}
+
+static void move(uint32_t from, uint32_t to)
+{
+    txn_begin();
+    txn_delete(from);
+    txn_put(to, value_size);
+    txn_commit();
+}
+
+static void move_alice_away(void)
+{
+    move(ALICE, MISSING);
+}
+
+static void move_alice_away_and_back(void)
+{
+    puppet_halt(HALT_YIELD);
+    move_alice_away();
+    puppet_halt(HALT_YIELD);
+    move(MISSING, ALICE);
+}
+
+/* Both deletes succeed, though the two records never exist together. */
+static void delete_alice_in_both_places(void)
+{
+    txn_delete(ALICE);
+    puppet_halt(HALT_YIELD);
+    txn_delete(MISSING);
+    puppet_halt(HALT_YIELD);
+}
+
+static void refuse_after_two_deletes(void)
+{
+    txn_refuse_after(delete_alice_in_both_places);
+}
+
+SWEEP(results, coupon, .victim = spend_for_bob, .rival = update_spend_and_issue,
+      .sights = SAW_COMMITTED)
+SWEEP(results, coupon_that_another_spends_first, .victim = spend_for_bob,
+      .partner = spend_for_carol, .rival = update_spend_and_issue, .gives = VERSHM_CONFLICT)
+SWEEP(results, coupon_alone, .victim = spend_alone, .rival = update_spend_and_issue)
+SWEEP(results, coupon_issued_again, .victim = spend_and_issue, .rival = update_spend_and_issue)
+SWEEP(results, version_under_own_write, .victim = read_own_write, .rival = update_spend_and_issue)
+SWEEP(results, none_to_lock, .victim = insert_first_of_two, .rival = insert_second_of_two)
+SWEEP(results, refusal, .victim = refuse_after_two_deletes, .partner = move_alice_away_and_back,
+      .rival = move_alice_away, .gives = VERSHM_CONFLICT)
+
 static void begin_with_lock(uint32_t key, vershm_lock_mode mode)
 {
     txn_begin();
@@ -126,7 +240,7 @@ static void lock_all_without_waiting(void)
 {
     txn_begin();
     txn_lock_all(3, VERSHM_PESSIMISTIC_WRITE, VERSHM_NOWAIT);
-    txn_lock_any(3, VERSHM_PESSIMISTIC_READ);
+    txn_lock_any(ALICE, 3, VERSHM_PESSIMISTIC_READ);
     txn_commit();
 }
 
@@ -147,6 +261,25 @@ static void hold_alice_take_bob(void)
 static void hold_bob_take_alice(void)
 {
     hold_then_take(BOB, ALICE);
+}
+
+/* It begins before the victim, and asks after it. */
+static void hold_alice_take_bob_late(void)
+{
+    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_WRITE);
+    puppet_halt(HALT_YIELD);
+    puppet_halt(HALT_YIELD);
+    txn_lock(BOB, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
+    txn_put(ALICE, value_size);
+    txn_commit();
+}
+
+static void spend_then_lock(void)
+{
+    txn_begin();
+    txn_delete(ALICE);
+    txn_lock(ALICE, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
+    txn_commit();
 }
 
 static void contend_for_locks(void)
@@ -178,6 +311,11 @@ SWEEP(locks, waiting_commit, .victim = transfer_to_bob, .partner = share_alice,
       .rival = contend_for_locks, .locks = BOTH, .sights = SAW_QUEUE | SAW_COMMITTED)
 SWEEP(locks, deadlock, .victim = hold_bob_take_alice, .partner = hold_alice_take_bob,
       .rival = contend_for_locks, .locks = BOTH, .sights = SAW_DEADLOCK)
+SWEEP(locks, deadlock_that_the_elder_closes, .victim = hold_bob_take_alice,
+      .partner = hold_alice_take_bob_late, .rival = contend_for_locks, .locks = BOTH,
+      .sights = SAW_DEADLOCK)
+SWEEP(results, coupon_locked_afterwards, .victim = spend_then_lock, .rival = update_spend_and_issue,
+      .locks = 1 << ALICE, .sights = SAW_LOCKS)
 
 static void prepare_big_and_large_values(void)
 {
