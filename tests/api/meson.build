@@ -11,7 +11,8 @@ api_programs = {
   'records': ['errors.c', 'limits.c', 'model.c', 'open.c', 'record.c', 'scan.c', 'wait.c'],
   'load': ['races.c', 'space.c', 'stalled_read.c'],
   'transactions': [
-    'lock_modes.c', 'lock_sets.c', 'lock_waiting.c', 'schedules.c', 'transact.c', 'txn.c',
+    'lock_modes.c', 'lock_sets.c', 'lock_waiting.c', 'results.c', 'schedules.c', 'transact.c',
+    'txn.c',
   ],
   'operating': ['backup.c', 'inspect.c', 'restore.c'],
   'scale': ['scale.c'],
