@@ -184,6 +184,22 @@ Test(results, lock_after_a_delete_is_granted_if_the_record_was_updated)
     script_end();
 }
 
+Test(results, optimistic_lock_after_a_delete_is_a_read_of_the_version)
+{
+    for (vershm_lock_mode mode = VERSHM_OPTIMISTIC; mode <= VERSHM_OPTIMISTIC_FORCE_INCREMENT;
+         mode++) {
+        for (enum company company = ALONE; company < COMPANIES; company++) {
+            vershm_txn *txn = begin_in(company);
+            must_ok(txn_erase(txn, "x", VERSHM_ANY));
+            must_ok(vershm_lock(txn, vershm_str("x"), mode, VERSHM_NOWAIT));
+            put_text(db, "x", "theirs");
+            must_conflict_over(txn, "x");
+            must_hold(db, "x", "theirs");
+        }
+    }
+    script_end();
+}
+
 Test(results, spender_that_waits_for_the_other_spenders_lock_conflicts)
 {
     const step waits[] = {LOCK("x", SHARED), LOCK("x", EXCLUSIVE), COMMIT};
