@@ -285,7 +285,8 @@ vershm_status vershm_lock_all(vershm_txn *txn, const vershm_bytes *keys, size_t 
 
 /* SKIP LOCKED: the first key that exists and can be locked at once. VERSHM_BUSY if those that exist
  * are all locked. Keys that were skipped are not checked at commit, but VERSHM_NOT_FOUND, if none
- * exists, counts as a read of them all. */
+ * exists, counts as a read of them all. They then count towards VERSHM_MAX_TXN_RECORDS, and one
+ * that appears gives VERSHM_CONFLICT: poll in a new transaction each time. */
 vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
                               vershm_lock_mode mode, size_t *index);
 

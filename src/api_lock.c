@@ -53,7 +53,7 @@ static vershm_status lock_target(struct txn *txn, struct target *target, vershm_
     struct item *item = &txn->set.items[target->item];
     enum claim_mode wanted = claim_mode_of(mode);
     if (wanted == CLAIM_NONE)
-        return txn_look(txn, item);
+        return txn_read_version(txn, item);
     if (hold_mode(&item->hold) >= wanted)
         return VERSHM_OK;
     vershm_status status = txn_lock(txn, item, wanted, wait);
@@ -211,10 +211,7 @@ static vershm_status read_as_missing(struct txn *txn, const vershm_bytes *keys, 
         if ((status = add_target(txn, keys[i], 0, &target)) != VERSHM_OK)
             break;
         struct item *item = &txn->set.items[target.item];
-        if (item->write)
-            continue;
-        item->implied |= !item->read;
-        if ((status = txn_look(txn, item)) == VERSHM_OK)
+        if (!item->write && (status = txn_read_existence(txn, item)) == VERSHM_OK)
             *appeared = item->existed;
     }
     if (status == VERSHM_OK && !*appeared)

@@ -54,14 +54,6 @@ vershm_status vershm_begin(vershm *db, vershm_txn **txn)
     return VERSHM_OK;
 }
 
-vershm_status txn_look(struct txn *txn, struct item *item)
-{
-    struct key key = item_key(&txn->set, item);
-    struct reading reading;
-    vershm_status status = record_look(txn->actor, &key, &reading);
-    return status == VERSHM_OK ? txn_observe(txn, item, reading.exists, reading.version) : status;
-}
-
 /* A key's first get never conflicts, even with what another call has implied. The commit does. */
 HOT vershm_status observe_get(struct txn *txn, struct item *item, const struct reading *reading)
 {
@@ -72,6 +64,29 @@ HOT vershm_status observe_get(struct txn *txn, struct item *item, const struct r
         status = txn_observe(txn, item, reading->exists, reading->version);
     }
     item->implied = item->any_version = false;
+    return status;
+}
+
+vershm_status txn_read_existence(struct txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    struct reading reading;
+    bool first = !item->read;
+    vershm_status status = record_look(txn->actor, &key, &reading);
+    if (status == VERSHM_OK)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status == VERSHM_OK && first) {
+        item->implied = true;
+        item->any_version = item->existed;
+    }
+    return status;
+}
+
+vershm_status txn_read_version(struct txn *txn, struct item *item)
+{
+    vershm_status status = txn_read_existence(txn, item);
+    if (status == VERSHM_OK)
+        item->implied = item->any_version = false;
     return status;
 }
 
@@ -180,11 +195,8 @@ vershm_status vershm_txn_delete(vershm_txn *token, vershm_bytes key, uint64_t ex
     if ((status = check_txn_writes(token, &txn)) != VERSHM_OK ||
         (status = begin_write(txn, key, expected, true, &item)) != VERSHM_OK)
         return status;
-    if (!item->write && !item->read) {
-        if ((status = txn_look(txn, item)) != VERSHM_OK)
-            return status;
-        item->implied = item->any_version = item->existed;
-    }
+    if (!item->write && !item->read && (status = txn_read_existence(txn, item)) != VERSHM_OK)
+        return status;
     if (!(item->write ? item->write == WRITE_PUT : item->existed))
         return fail_missing(key);
     item->write = WRITE_ERASE;

@@ -46,7 +46,8 @@ HOT vershm_status check_txn_writes(const vershm_txn *token, struct txn **txn)
 /* Commits, and leaves the transaction for the caller to end. */
 INTERNAL vershm_status txn_try_commit(const vershm_txn *token);
 
-/* Reads the key's version for the transaction. */
-INTERNAL vershm_status txn_look(struct txn *txn, struct item *item);
+/* Reads a key for the transaction, without its value: its version, or only whether it exists. */
+INTERNAL vershm_status txn_read_version(struct txn *txn, struct item *item);
+INTERNAL vershm_status txn_read_existence(struct txn *txn, struct item *item);
 
 #endif
