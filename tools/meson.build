@@ -15,6 +15,7 @@ cli_format_sources = files(
   'cli/lines.c',
   'cli/message.c',
   'cli/number.c',
+  'cli/shortage.c',
   'cli/suggest.c',
   'cli/text.c',
 )

@@ -1,3 +1,33 @@
+# The command with an allocator that fails on request. It is linked in, as a sanitizer's would come
+# before one that is preloaded.
+starved_exe = executable('vershm-starved', 'starved_malloc.c',
+  objects: vershm_exe.extract_all_objects(recursive: false),
+  dependencies: cli_deps,
+)
+starver_dep = declare_dependency(
+  sources: files('starver.c'),
+  include_directories: include_directories('.'),
+  compile_args: '-DVERSHM_STARVED="@0@"'.format(starved_exe.full_path()),
+)
+
+memory_tests = executable('cli-memory-tests', 'memory.c', 'run.c',
+  dependencies: [test_support_dep, starver_dep, vershm_dep],
+)
+test('cli_memory', memory_tests,
+  args: ['--tap=-'],
+  protocol: 'tap',
+  env: {'VERSHM': vershm_exe.full_path()},
+  depends: [vershm_exe, starved_exe],
+  suite: 'cli',
+  timeout: 300,
+)
+test('cli_memory at length', memory_tests,
+  env: {'VERSHM': vershm_exe.full_path(), 'VERSHM_THOROUGH': '1'},
+  depends: [vershm_exe, starved_exe],
+  suite: 'soak',
+  timeout: 1800,
+)
+
 test('cli',
   executable('cli-tests',
     'inspect.c', 'lock.c', 'manual.c', 'records.c', 'run.c', 'safety.c', 'surroundings.c',

@@ -19,6 +19,8 @@ extern struct server server;
 /* Starts it with these options, and waits until it listens. */
 #define server_start(...) server_start_with(WORDS(__VA_ARGS__))
 void server_start_with(const char *const *options);
+/* The same for a server that the test has spawned, from the read end of its standard output. */
+void server_adopt(pid_t pid, int out_fd);
 /* Creates the store, and serves it on a free port of loopback. */
 vershm *serve_new_store(void);
 /* It must exit with this code. */

@@ -13,6 +13,24 @@ serve_tests = executable('serve_tests',
 )
 test('serve', serve_tests, suite: 'serve', depends: vershm_exe, timeout: 300)
 
+serve_memory_tests = executable('serve_memory_tests', 'client.c', 'memory.c', 'server.c',
+  c_args: '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+  dependencies: [test_support_dep, starver_dep, vershm_dep, jansson_dep],
+)
+test('serve_memory', serve_memory_tests,
+  args: ['--tap=-'],
+  protocol: 'tap',
+  depends: [vershm_exe, starved_exe],
+  suite: 'serve',
+  timeout: 300,
+)
+test('serve_memory at length', serve_memory_tests,
+  env: {'VERSHM_THOROUGH': '1'},
+  depends: [vershm_exe, starved_exe],
+  suite: 'soak',
+  timeout: 1800,
+)
+
 test('serve_manual', find_program('walkthrough'),
   args: [vershm_exe, files('../../docs/http.md')],
   suite: 'serve',
@@ -21,11 +39,11 @@ test('serve_manual', find_program('walkthrough'),
 
 if can_fuzz
   serve_fuzzer = executable('serve_fuzzer',
-    'fuzz.c', '../../tools/cli/alloc.c', serve_reader_sources,
+    'fuzz.c', cli_format_sources, serve_reader_sources,
     c_args: '-fsanitize=fuzzer',
     link_args: '-fsanitize=fuzzer',
     include_directories: [public_include, cli_include, serve_include],
-    dependencies: jansson_dep,
+    dependencies: [vershm_dep, jansson_dep, resolv_dep],
   )
   serve_fuzz_args = ['-seed=1', '-seed_inputs=' + meson.current_source_dir() / 'fuzz.seed']
   test('serve_fuzz', serve_fuzzer,

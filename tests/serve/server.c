@@ -62,15 +62,22 @@ static int spawn_server(const char *const *options, int stream, pid_t *pid)
     return ends[0];
 }
 
-void server_start_with(const char *const *options)
+void server_adopt(pid_t pid, int out_fd)
 {
-    server = (struct server){0};
-    FILE *out = fdopen(spawn_server(options, STDOUT_FILENO, &server.pid), "r");
+    server = (struct server){.pid = pid};
+    FILE *out = fdopen(out_fd, "r");
     must(out);
     must_say(fgets(server.url, sizeof server.url, out), "the server did not start");
     fclose(out);
     server.url[strcspn(server.url, "\n")] = '\0';
     sscanf(server.url, "unix:%127[^\n]", server.socket);
+}
+
+void server_start_with(const char *const *options)
+{
+    pid_t pid;
+    int out_fd = spawn_server(options, STDOUT_FILENO, &pid);
+    server_adopt(pid, out_fd);
 }
 
 vershm *serve_new_store(void)

@@ -20,7 +20,7 @@ struct batch {
     /* What ended the last attempt before its commit, if anything did. */
     const struct step *failed;
     vershm_status failure;
-    char *cause;
+    struct cause cause;
 };
 
 static void read_batch(struct input *input, struct batch *batch)
@@ -35,7 +35,13 @@ static void read_batch(struct input *input, struct batch *batch)
             input_refuse(input, CODE_USAGE, input->lines.number, cause);
             break;
         }
-        batch->steps = grow(batch->steps, &batch->capacity, batch->count + 1, sizeof(struct step));
+        struct step *steps =
+            try_grow(batch->steps, &batch->capacity, batch->count + 1, sizeof *steps);
+        if (!steps) {
+            input_refuse(input, CODE_SYSTEM, input->lines.number, "out of memory");
+            break;
+        }
+        batch->steps = steps;
         batch->steps[batch->count++] = (struct step){edit, input->lines.number};
         edit = (struct edit){0};
     }
@@ -61,8 +67,7 @@ static vershm_status stage_all(vershm_txn *txn, void *context)
         batch->failure = stage(txn, &batch->steps[i].edit);
         if (batch->failure != VERSHM_OK) {
             batch->failed = &batch->steps[i];
-            free(batch->cause);
-            batch->cause = format_text("%s", vershm_last_error());
+            snprintf(batch->cause.text, sizeof batch->cause.text, "%s", vershm_last_error());
             break;
         }
     }
@@ -77,7 +82,7 @@ static void commit_batch(vershm *db, struct input *input, struct batch *batch)
     if (status == VERSHM_OK)
         return;
     if (status == batch->failure)
-        input_refuse(input, code_of(status), batch->failed->line, batch->cause);
+        input_refuse(input, code_of(status), batch->failed->line, batch->cause.text);
     else
         input_refuse(input, code_of(status), 0, vershm_last_error());
 }
@@ -97,7 +102,6 @@ static int run_apply(const struct call *call)
     for (size_t i = 0; i < batch.count; i++)
         edit_free(&batch.steps[i].edit);
     free(batch.steps);
-    free(batch.cause);
     vershm_close(db);
     return input.code;
 }

@@ -2,8 +2,10 @@
 #include "interrupt.h"
 #include "message.h"
 #include "progress.h"
+#include "shortage.h"
 #include "store.h"
 
+#include <errno.h>
 #include <limits.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -39,6 +41,8 @@ static int run_backup(const struct call *call)
     /* Write where a symbolic link points, as a redirection would, and leave the link. */
     char resolved[PATH_MAX];
     const char *path = realpath(call->args[1], resolved) ? resolved : call->args[1];
+    if (path != resolved && errno == ENOMEM)
+        out_of_memory();
     vershm *db = open_writer(call);
     interrupt_defer();
     int code = check_target(path);

@@ -7,10 +7,16 @@ static int run_create(const struct call *call)
 {
     vershm_options options = creation_options(call);
     /* To find that it is there already takes no write permission. */
-    if (access(call->args[0], F_OK) == 0)
+    const char *path = call->args[0];
+    bool existed = access(path, F_OK) == 0;
+    if (existed)
         options.flags = VERSHM_RDONLY;
     vershm *db;
-    int code = report_file(vershm_open(call->args[0], &options, &db));
+    vershm_status status = vershm_open(path, &options, &db);
+    /* The file is made first, and opened then. */
+    if (status == VERSHM_SYSTEM && !existed && access(path, F_OK) == 0)
+        return fail(CODE_SYSTEM, "%s (the store was made)", vershm_last_error());
+    int code = report_file(status);
     vershm_close(db);
     return code;
 }

@@ -18,7 +18,7 @@ struct edit {
 };
 
 struct cause {
-    char text[320];
+    char text[512];
 };
 
 enum edit_result { EDIT_PARSED, EDIT_BLANK, EDIT_REFUSED };

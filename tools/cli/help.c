@@ -23,7 +23,7 @@ void print_overview(FILE *out, const struct command *const *commands)
           "  3  a condition failed: stale version, conflict, out of range\n"
           "  4  busy, timed out, or deadlock\n"
           "  5  not a store, incompatible, or damaged\n"
-          "  6  system: no such store, no permission, full\n"
+          "  6  system: no such store, no permission, full, out of memory\n"
           "\n"
           "Example:\n"
           "  vershm create /dev/shm/shop\n"

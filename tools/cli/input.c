@@ -7,7 +7,6 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -33,9 +32,11 @@ void input_open(struct input *input, const char *path, enum edit_dialect dialect
 void input_close(struct input *input, const char *outcome)
 {
     progress_clear(&input->progress);
-    if (input->fault)
-        say("%s (%s)", input->fault, outcome);
-    free(input->fault);
+    char place[32] = "";
+    if (input->fault_line)
+        snprintf(place, sizeof place, ", line %" PRIu64, input->fault_line);
+    if (input->code != CODE_DONE)
+        say("%s%s: %s (%s)", input->name, place, input->fault.text, outcome);
     if (input->lines.fd > STDIN_FILENO)
         close(input->lines.fd);
     lines_close(&input->lines);
@@ -43,10 +44,8 @@ void input_close(struct input *input, const char *outcome)
 
 bool input_refuse(struct input *input, int code, uint64_t line, const char *cause)
 {
-    char place[32] = "";
-    if (line)
-        snprintf(place, sizeof place, ", line %" PRIu64, line);
-    input->fault = format_text("%s%s: %s", input->name, place, cause);
+    snprintf(input->fault.text, sizeof input->fault.text, "%s", cause);
+    input->fault_line = line;
     input->code = code;
     return false;
 }
@@ -62,6 +61,10 @@ static int explain(enum line_result result, const struct lines *lines, struct ca
                  "not %s text; convert the file (as by iconv -f WINDOWS-1252 -t UTF-8), or give "
                  "binary data as \"value_base64\"",
                  lines->encoding);
+    else if (result == LINE_NO_CONVERTER)
+        snprintf(cause->text, sizeof cause->text,
+                 "cannot load the converter from %s: out of memory, or it is not installed",
+                 lines->encoding);
     else if (result == LINE_INTERRUPTED)
         snprintf(cause->text, sizeof cause->text, "interrupted");
     else
@@ -69,7 +72,7 @@ static int explain(enum line_result result, const struct lines *lines, struct ca
     return result == LINE_TOO_LONG || result == LINE_MISENCODED ? CODE_USAGE : CODE_SYSTEM;
 }
 
-bool input_next(struct input *input, struct edit *edit)
+static bool read_edit(struct input *input, struct edit *edit)
 {
     struct lines *lines = &input->lines;
     while (input->code == CODE_DONE) {
@@ -91,4 +94,24 @@ bool input_next(struct input *input, struct edit *edit)
         }
     }
     return false;
+}
+
+struct reading {
+    struct input *input;
+    struct edit *edit;
+    bool found;
+};
+
+static void run_reading(void *context)
+{
+    struct reading *reading = context;
+    reading->found = read_edit(reading->input, reading->edit);
+}
+
+bool input_next(struct input *input, struct edit *edit)
+{
+    struct reading reading = {input, edit, false};
+    if (!within_memory(run_reading, &reading))
+        return input_refuse(input, CODE_SYSTEM, input->lines.number, "out of memory");
+    return reading.found;
 }

@@ -13,8 +13,9 @@ struct input {
     uint64_t size; /* 0 if unknown. */
     uint64_t edit_count;
     struct progress progress;
-    int code;    /* CODE_DONE until something is refused. */
-    char *fault; /* What that was. */
+    int code;            /* CODE_DONE until something is refused. */
+    uint64_t fault_line; /* Where that was; 0 blames no line. */
+    struct cause fault;
 };
 
 /* path may be NULL or "-" for standard input. A failure sets code. */
@@ -23,10 +24,10 @@ void input_open(struct input *input, const char *path, enum edit_dialect dialect
 /* If something was refused, says so with its outcome for the store. */
 void input_close(struct input *input, const char *outcome);
 
-/* Returns false at the end, or once code is set. */
+/* Returns false at the end, or once code is set, as it is if memory runs out. */
 bool input_next(struct input *input, struct edit *edit);
 
-/* Sets code and fault. A line of 0 blames none. Returns false. */
+/* Sets code and the fault. Returns false. */
 bool input_refuse(struct input *input, int code, uint64_t line, const char *cause);
 
 #endif

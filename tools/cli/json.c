@@ -4,7 +4,6 @@
 #include "text.h"
 
 #include <inttypes.h>
-#include <jansson.h>
 
 /* Jansson hands over whole characters, and escapes only the controls that JSON forbids. */
 static int write_piece(const char *piece, size_t size, void *out)
@@ -38,7 +37,7 @@ void write_json_bytes(FILE *out, const char *name, vershm_bytes bytes)
     }
     fprintf(out, "\"%s\":", name);
     json_t *string = json_stringn_nocheck(bytes.size ? bytes.data : "", bytes.size);
-    if (!string || json_dump_callback(string, write_piece, out, JSON_ENCODE_ANY) != 0)
+    if (json_dump_callback(string, write_piece, out, JSON_ENCODE_ANY) != 0)
         out_of_memory();
     json_decref(string);
 }
@@ -50,4 +49,16 @@ void write_json_record(FILE *out, vershm_bytes key, vershm_bytes value, uint64_t
     fputc(',', out);
     write_json_bytes(out, "value", value);
     fprintf(out, ",\"version\":%" PRIu64 "}\n", version);
+}
+
+static int append_piece(const char *piece, size_t size, void *out)
+{
+    buffer_append(out, vershm_mem(piece, size));
+    return 0;
+}
+
+void append_json(struct buffer *out, const json_t *json)
+{
+    if (json_dump_callback(json, append_piece, out, JSON_COMPACT | JSON_ENCODE_ANY) != 0)
+        out_of_memory();
 }

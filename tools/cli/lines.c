@@ -45,7 +45,7 @@ static enum line_result choose_encoding(struct lines *lines)
         return LINE_READ;
     lines->converter = iconv_open("UTF-8", wide);
     lines->converts = (intptr_t)lines->converter != -1;
-    return lines->converts ? LINE_READ : LINE_UNREADABLE;
+    return lines->converts ? LINE_READ : LINE_NO_CONVERTER;
 }
 
 static void drop_front(struct buffer *buffer, size_t size)

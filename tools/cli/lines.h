@@ -17,6 +17,7 @@ enum line_result {
     LINE_END,
     LINE_TOO_LONG,
     LINE_MISENCODED,
+    LINE_NO_CONVERTER,
     LINE_INTERRUPTED,
     LINE_UNREADABLE /* See errno. */
 };

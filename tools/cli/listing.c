@@ -35,9 +35,15 @@ static vershm_status add_row(vershm_bytes key, vershm_bytes value, uint64_t vers
     if (listing->more &&
         (selection->limit == 0 || bytes_compare(key, listing->rows[selection->limit - 1].key) > 0))
         return VERSHM_OK;
-    listing->rows =
-        grow(listing->rows, &listing->capacity, listing->count + 1, sizeof *listing->rows);
-    listing->rows[listing->count++] = (struct listing_row){bytes_copy(key), version, value.size};
+    struct listing_row *rows =
+        try_grow(listing->rows, &listing->capacity, listing->count + 1, sizeof *rows);
+    if (!rows)
+        return VERSHM_CANCELLED;
+    listing->rows = rows;
+    struct listing_row row = {.version = version, .size = value.size};
+    if (!bytes_try_copy(key, &row.key))
+        return VERSHM_CANCELLED;
+    rows[listing->count++] = row;
     if (listing->count / 2 > selection->limit)
         sort_and_cut(listing, selection->limit);
     return VERSHM_OK;
@@ -49,7 +55,8 @@ vershm_status listing_read(vershm *db, vershm_bytes prefix, vershm_bytes after, 
     *listing = (struct listing){0};
     struct selection selection = {listing, after, limit};
     vershm_status status = vershm_scan_keys(db, prefix, add_row, &selection);
-    sort_and_cut(listing, limit);
+    if (status == VERSHM_OK)
+        sort_and_cut(listing, limit);
     return status;
 }
 

@@ -18,7 +18,8 @@ struct listing {
 };
 
 /* The first `limit` (SIZE_MAX: all) of the keys that begin with prefix and sort later than `after`.
- * Memory follows the limit. Prints nothing. Free the listing whatever this returns. */
+ * Memory follows the limit. Prints nothing. Gives VERSHM_CANCELLED if there is no memory for the
+ * rows. Free the listing whatever this returns. */
 vershm_status listing_read(vershm *db, vershm_bytes prefix, vershm_bytes after, size_t limit,
                            struct listing *listing);
 void listing_free(struct listing *listing);

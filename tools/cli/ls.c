@@ -65,7 +65,11 @@ static int run_ls(const struct call *call)
 {
     vershm *db = open_reader(call);
     struct listing listing;
-    int code = report(listing_read(db, prefix_argument(call), vershm_str(""), SIZE_MAX, &listing));
+    vershm_status status =
+        listing_read(db, prefix_argument(call), vershm_str(""), SIZE_MAX, &listing);
+    if (status == VERSHM_CANCELLED)
+        out_of_memory();
+    int code = report(status);
     vershm_close(db);
     if (code == CODE_DONE && listing.count > 0)
         print_listing(&listing, option_given(call, "json"));

@@ -106,6 +106,7 @@ int main(int argc, char **argv)
 {
     output_start();
     interrupt_resume(argc, argv);
+    shortage_start();
     setlocale(LC_CTYPE, "");
     int code = output_finish(dispatch(argc - 1, argv + 1));
     interrupt_deliver();

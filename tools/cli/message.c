@@ -1,18 +1,22 @@
 #include "message.h"
 
+#include <limits.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 
+/* Holds two paths and a sentence. Only a line that quotes a huge argument is longer. */
+enum { MAX_LINE_SIZE = 2 * PATH_MAX + 1024 };
+
 VPRINTF_LIKE(1) static void say_list(const char *format, va_list list)
 {
-    char *line = format_list(format, list);
+    char line[MAX_LINE_SIZE];
+    bool cut = vsnprintf(line, sizeof line, format, list) >= MAX_LINE_SIZE;
     flockfile(stderr);
     fputs("vershm: ", stderr);
     write_escaped(stderr, vershm_str(line), ESCAPE_SENTENCE);
-    fputc('\n', stderr);
+    fputs(cut ? "...\n" : "\n", stderr);
     funlockfile(stderr);
-    free(line);
 }
 
 void say(const char *format, ...)

@@ -14,10 +14,10 @@ enum exit_code {
     CODE_CONDITION = 3, /* Stale version, conflict, out of range. */
     CODE_BUSY = 4,      /* Busy, timed out, or deadlock. */
     CODE_BAD_STORE = 5, /* Not a store, incompatible, or damaged. */
-    CODE_SYSTEM = 6     /* No such store, no permission, full. */
+    CODE_SYSTEM = 6     /* No such store, no permission, full, out of memory. */
 };
 
-/* Prints "vershm: " and one line, with its control characters escaped. */
+/* Prints "vershm: " and one line, with its control characters escaped. Needs no memory. */
 PRINTF_LIKE(1) void say(const char *format, ...);
 
 /* Says the line and returns code. */

@@ -43,7 +43,8 @@ void output_start(void)
     survive(SIGPIPE);
     survive(SIGXFSZ);
     /* One write a message, so that those of concurrent commands do not interleave. */
-    setvbuf(stderr, NULL, _IOLBF, 0);
+    static char message_buffer[BUFSIZ];
+    setvbuf(stderr, message_buffer, _IOLBF, sizeof message_buffer);
 }
 
 bool output_failed(void)

@@ -96,20 +96,34 @@ static void print_value(vershm_bytes value)
     }
 }
 
+/* The record may grow between two tries. */
+static vershm_status read_value(vershm *db, vershm_bytes key, struct buffer *value,
+                                uint64_t *version)
+{
+    vershm_info info = {.size = BUFSIZ};
+    vershm_status status;
+    do {
+        char *data = buffer_reserve(value, info.size);
+        status = vershm_get(db, key, data, value->capacity, &info);
+    } while (status == VERSHM_TOO_SMALL);
+    value->size = status == VERSHM_OK ? info.size : 0;
+    *version = info.version;
+    return status;
+}
+
 static int run_get(const struct call *call)
 {
     vershm_bytes key = key_argument(call);
     vershm *db = open_reader(call);
-    /* Pages that the value does not reach are never touched, and cost nothing. */
-    void *value = allocate(VERSHM_MAX_VALUE_SIZE, 1);
-    vershm_info info;
-    int code = report(vershm_get(db, key, value, VERSHM_MAX_VALUE_SIZE, &info));
+    struct buffer value = {0};
+    uint64_t version;
+    int code = report(read_value(db, key, &value, &version));
     vershm_close(db);
     if (code == CODE_DONE && option_given(call, "json"))
-        write_json_record(stdout, key, vershm_mem(value, info.size), info.version);
+        write_json_record(stdout, key, buffer_bytes(&value), version);
     else if (code == CODE_DONE)
-        print_value(vershm_mem(value, info.size));
-    free(value);
+        print_value(buffer_bytes(&value));
+    free(value.data);
     return code;
 }
 

@@ -10,6 +10,7 @@
 #include <poll.h>
 #include <stdarg.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 enum { PAIR_SPARK = 1, PAIR_WAITING, PAIR_STOPPED };
@@ -26,8 +27,19 @@ struct pane {
 static SCREEN *screen;
 static bool coloured;
 
+/* ncurses crashes or exits if an allocation fails, and takes no allocator of ours. So there must be
+ * room for all that it may want: the terminal's description, and a few copies of the screen. */
+static void require_room_for_curses(void)
+{
+    enum { FIXED_BYTES = 2 << 20, CELL_BYTES = 256 };
+    struct winsize size = {0};
+    ioctl(STDOUT_FILENO, TIOCGWINSZ, &size);
+    require_room(FIXED_BYTES + (size_t)size.ws_row * size.ws_col * CELL_BYTES);
+}
+
 bool screen_open(void)
 {
+    require_room_for_curses();
     screen = newterm(NULL, stdout, stdin);
     if (!screen)
         return false;
@@ -213,6 +225,7 @@ static struct pane split_off(struct pane *rest, int rows)
 
 void screen_draw(const char *path, const struct activity *activity)
 {
+    require_room_for_curses();
     erase();
     draw_summary(path, activity);
     struct pane rest = {RATES_ROW, LINES, 0, COLS};

@@ -35,6 +35,10 @@ struct inheritance {
     struct sigaction on_child;
 };
 
+/* Opened before COMMAND starts, so that no lack of memory can leave it running without its locks.
+ * NULL where there is no /proc. The wrapper reads it only once the keeper is dead. */
+static DIR *processes;
+
 static int shell_code(int status)
 {
     return WIFSIGNALED(status) ? CODE_SIGNALLED + WTERMSIG(status) : WEXITSTATUS(status);
@@ -50,9 +54,9 @@ static bool has_child(idtype_t type, pid_t pid)
 /* Gives how many children took the signal. Those that took SIGKILL are waited for. */
 static size_t signal_children(int signal_number)
 {
-    DIR *processes = opendir("/proc");
     if (!processes)
         return 0;
+    rewinddir(processes);
     size_t count = 0;
     for (const struct dirent *entry; (entry = readdir(processes));) {
         pid_t pid = (pid_t)strtol(entry->d_name, NULL, 10);
@@ -62,7 +66,6 @@ static size_t signal_children(int signal_number)
         if (signal_number == SIGKILL)
             waitpid(pid, NULL, 0);
     }
-    closedir(processes);
     return count;
 }
 
@@ -176,6 +179,10 @@ static int await_keeper(pid_t keeper, const sigset_t *heeded, bool adopts)
 
 int supervise(char **argv)
 {
+    processes = opendir("/proc");
+    if (!processes && errno != ENOENT && errno != EACCES)
+        return fail(CODE_SYSTEM, "cannot start %s: %s", argv[0], strerror(errno));
+
     sigset_t heeded;
     sigemptyset(&heeded);
     sigaddset(&heeded, SIGCHLD);

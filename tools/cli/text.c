@@ -3,6 +3,7 @@
 #include "alloc.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 #include <wchar.h>
 
 char *format_list(const char *format, va_list list)
@@ -95,17 +96,25 @@ void write_escaped(FILE *out, vershm_bytes bytes, enum escape_style style)
         fwrite(data + written, 1, at - written, out);
 }
 
+struct escaping {
+    vershm_bytes bytes;
+    enum escape_style style;
+};
+
+static void print_escaped(FILE *out, const void *context)
+{
+    const struct escaping *escaping = context;
+    write_escaped(out, escaping->bytes, escaping->style);
+    fputc('\0', out);
+}
+
 char *escaped(vershm_bytes bytes, enum escape_style style)
 {
-    char *text = NULL;
-    size_t size = 0;
-    FILE *out = open_memstream(&text, &size);
-    if (!out)
-        out_of_memory();
-    write_escaped(out, bytes, style);
-    if (fclose(out) != 0)
-        out_of_memory();
-    return text;
+    struct buffer text = {0};
+    if (buffer_try_print(&text, print_escaped, &(struct escaping){bytes, style}))
+        return text.data;
+    free(text.data);
+    out_of_memory();
 }
 
 size_t fit_width(const char *text, size_t max_columns, size_t *columns)

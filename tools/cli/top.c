@@ -3,6 +3,7 @@
 #include "message.h"
 #include "options.h"
 #include "screen.h"
+#include "shortage.h"
 #include "store.h"
 #include "terminal.h"
 
@@ -44,7 +45,9 @@ static int show(vershm *db, const char *path, int32_t interval_ms)
     interrupt_defer();
     if (!screen_open())
         return fail(CODE_USAGE, "top cannot draw on this type of terminal; check TERM");
+    before_shortage_exit(screen_close);
     vershm_status status = watch(db, path, interval_ms);
+    before_shortage_exit(NULL);
     screen_close();
     return report(status);
 }

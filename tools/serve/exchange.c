@@ -1,11 +1,14 @@
 #include "exchange.h"
 
+#include "json.h"
 #include "text.h"
 
-#include <jansson.h>
+#include <errno.h>
 #include <stdarg.h>
 #include <stdlib.h>
 #include <strings.h>
+
+#define PROBLEM_TYPE "application/problem+json"
 
 static const char *const field_names[FIELD_COUNT] = {
     [FIELD_AUTHORIZATION] = MHD_HTTP_HEADER_AUTHORIZATION,
@@ -36,15 +39,20 @@ static enum method method_named(const char *name)
     return strcmp(name, MHD_HTTP_METHOD_HEAD) == 0 ? METHOD_GET : METHOD_OTHER;
 }
 
-static void add_line(struct buffer *field, const char *line)
+static bool add_line(struct buffer *field, const char *line)
 {
     size_t size = strlen(line);
     while (size && (line[size - 1] == ' ' || line[size - 1] == '\t'))
         size--;
-    if (field->data)
-        buffer_append(field, vershm_str(","));
-    buffer_append(field, vershm_mem(line, size));
-    *buffer_reserve(field, 1) = '\0';
+    bool repeated = field->data != NULL;
+    if (!buffer_try_reserve(field, size + sizeof ","))
+        return false;
+    if (repeated)
+        field->data[field->size++] = ',';
+    memcpy(field->data + field->size, line, size);
+    field->size += size;
+    field->data[field->size] = '\0';
+    return true;
 }
 
 /* libmicrohttpd 0.9.75 keeps a space before the colon in the name, and appends a folded line to the
@@ -63,8 +71,9 @@ static enum MHD_Result read_line(void *context, enum MHD_ValueKind kind, const c
     (void)kind;
     struct exchange *exchange = context;
     for (size_t i = 0; i < FIELD_COUNT; i++) {
-        if (strcasecmp(name, field_names[i]) == 0)
-            add_line(&exchange->fields[i], line ? line : "");
+        if (strcasecmp(name, field_names[i]) == 0 &&
+            !add_line(&exchange->fields[i], line ? line : ""))
+            refuse_for_memory(exchange);
         else if (is_mangled(name, field_names[i]))
             refuse(exchange, MHD_HTTP_BAD_REQUEST,
                    "write %s on one line, with no space before its colon", field_names[i]);
@@ -99,35 +108,50 @@ const char *exchange_field(const struct exchange *exchange, enum field field)
     return exchange->fields[field].data;
 }
 
+struct problem {
+    unsigned status;
+    char *detail;
+    char *readable;
+    struct buffer *body;
+};
+
 /* The detail may quote the request, so it need not be UTF-8. */
-static void write_problem(struct buffer *body, unsigned status, const char *detail)
+static void write_problem(void *context)
 {
-    char *readable = escaped(vershm_str(detail), ESCAPE_SENTENCE);
-    json_t *problem = json_pack("{ss si ss}", "title", MHD_get_reason_phrase_for(status), "status",
-                                (int)status, "detail", readable);
-    char *text = json_dumps(problem, JSON_COMPACT);
-    if (!text)
-        out_of_memory();
-    body->size = 0;
-    buffer_append(body, vershm_str(text));
-    free(text);
-    json_decref(problem);
-    free(readable);
+    struct problem *problem = context;
+    problem->readable = escaped(vershm_str(problem->detail), ESCAPE_SENTENCE);
+    json_t *json = json_pack("{ss si ss}", "title", MHD_get_reason_phrase_for(problem->status),
+                             "status", (int)problem->status, "detail", problem->readable);
+    problem->body->size = 0;
+    append_json(problem->body, json);
+    json_decref(json);
 }
 
 bool refuse(struct exchange *exchange, unsigned status, const char *format, ...)
 {
-    char *detail = NULL;
+    struct problem problem = {.status = status, .body = &exchange->reply.body};
     va_list list;
     va_start(list, format);
-    int size = vasprintf(&detail, format, list);
+    int size = vasprintf(&problem.detail, format, list);
     va_end(list);
     if (size < 0)
-        out_of_memory();
+        return refuse_for_memory(exchange);
     exchange->reply.status = status;
-    exchange->reply.content_type = "application/problem+json";
-    write_problem(&exchange->reply.body, status, detail);
-    free(detail);
+    exchange->reply.content_type = PROBLEM_TYPE;
+    if (!within_memory(write_problem, &problem))
+        refuse_for_memory(exchange);
+    free(problem.readable);
+    free(problem.detail);
+    return false;
+}
+
+bool refuse_for_memory(struct exchange *exchange)
+{
+    exchange->reply.status = MHD_HTTP_SERVICE_UNAVAILABLE;
+    exchange->reply.for_shortage = true;
+    /* The rest of the body may be long in coming, and others need the memory now. */
+    free(exchange->body.data);
+    exchange->body = (struct buffer){0};
     return false;
 }
 
@@ -149,6 +173,8 @@ static unsigned http_status_of(vershm_status status)
 
 bool refuse_for_store(struct exchange *exchange, vershm_status status)
 {
+    if (status == VERSHM_SYSTEM && errno == ENOMEM)
+        return refuse_for_memory(exchange);
     unsigned http_status = http_status_of(status);
     if (http_status == MHD_HTTP_INTERNAL_SERVER_ERROR)
         say("%s", vershm_last_error());
@@ -161,31 +187,64 @@ void reply_hint(struct exchange *exchange, const char *name, const char *text)
     exchange->reply.hint_text = text;
 }
 
-static void add_header(struct MHD_Response *response, const char *name, const char *text)
+/* The body must outlast the response. NULL without memory. */
+static struct MHD_Response *response_new(const struct reply *reply, const char *etag,
+                                         bool then_close)
 {
-    if (text && MHD_add_response_header(response, name, text) != MHD_YES)
-        out_of_memory();
+    const char *const headers[][2] = {
+        {MHD_HTTP_HEADER_CONTENT_TYPE, reply->content_type},
+        {MHD_HTTP_HEADER_ETAG, etag},
+        {reply->hint_name, reply->hint_text},
+        {MHD_HTTP_HEADER_CONNECTION, then_close ? "close" : NULL},
+        {MHD_HTTP_HEADER_CACHE_CONTROL, "no-cache"},
+        /* Whatever the bytes look like, a browser neither runs them nor lends them to a page. */
+        {"X-Content-Type-Options", "nosniff"},
+        {"Content-Security-Policy", "default-src 'none'; sandbox"},
+        {"Cross-Origin-Resource-Policy", "same-origin"},
+    };
+    struct MHD_Response *response =
+        MHD_create_response_from_buffer(reply->body.size, reply->body.data, MHD_RESPMEM_PERSISTENT);
+    for (size_t i = 0; response && i < COUNT_OF(headers); i++) {
+        if (headers[i][1] &&
+            MHD_add_response_header(response, headers[i][0], headers[i][1]) != MHD_YES) {
+            MHD_destroy_response(response);
+            return NULL;
+        }
+    }
+    return response;
+}
+
+struct MHD_Response *shortage_reply_new(void)
+{
+    static char body[] = "{\"title\":\"Service Unavailable\",\"status\":503,"
+                         "\"detail\":\"the server is out of memory; nothing was written\"}";
+    struct reply reply = {.content_type = PROBLEM_TYPE,
+                          .body = {.data = body, .size = sizeof body - 1}};
+    return response_new(&reply, NULL, true);
+}
+
+enum MHD_Result shortage_reply_send(const struct gateway *gateway,
+                                    struct MHD_Connection *connection)
+{
+    return MHD_queue_response(connection, MHD_HTTP_SERVICE_UNAVAILABLE, gateway->shortage_reply);
 }
 
 enum MHD_Result reply_send(struct exchange *exchange, bool then_close)
 {
-    struct reply *reply = &exchange->reply;
+    const struct reply *reply = &exchange->reply;
+    if (reply->for_shortage)
+        return shortage_reply_send(exchange->gateway, exchange->connection);
+    struct etag etag = etag_of(vershm_store_id(exchange->gateway->db), reply->version);
     /* The exchange is freed only after the reply has gone out. */
     struct MHD_Response *response =
-        MHD_create_response_from_buffer(reply->body.size, reply->body.data, MHD_RESPMEM_PERSISTENT);
-    if (!response)
-        out_of_memory();
-    struct etag etag = etag_of(vershm_store_id(exchange->gateway->db), reply->version);
-    add_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, reply->content_type);
-    add_header(response, MHD_HTTP_HEADER_ETAG, reply->version == VERSHM_ABSENT ? NULL : etag.text);
-    add_header(response, reply->hint_name, reply->hint_text);
-    add_header(response, MHD_HTTP_HEADER_CONNECTION, then_close ? "close" : NULL);
-    add_header(response, MHD_HTTP_HEADER_CACHE_CONTROL, "no-cache");
-    /* Whatever the stored bytes look like, a browser neither runs them nor lends them to a page. */
-    add_header(response, "X-Content-Type-Options", "nosniff");
-    add_header(response, "Content-Security-Policy", "default-src 'none'; sandbox");
-    add_header(response, "Cross-Origin-Resource-Policy", "same-origin");
-    enum MHD_Result result = MHD_queue_response(exchange->connection, reply->status, response);
-    MHD_destroy_response(response);
-    return result;
+        response_new(reply, reply->version == VERSHM_ABSENT ? NULL : etag.text, then_close);
+    if (response) {
+        enum MHD_Result result = MHD_queue_response(exchange->connection, reply->status, response);
+        MHD_destroy_response(response);
+        return result;
+    }
+    if (exchange->method == METHOD_GET || reply->status >= MHD_HTTP_BAD_REQUEST)
+        return shortage_reply_send(exchange->gateway, exchange->connection);
+    say("out of memory: a write was made, but its connection is closed without a reply");
+    return MHD_NO;
 }

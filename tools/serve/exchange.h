@@ -16,6 +16,7 @@ struct gateway {
     bool read_only;
     bool require_match;
     int32_t retry_timeout_ms;
+    struct MHD_Response *shortage_reply; /* From shortage_reply_new(). */
 };
 
 enum method { METHOD_GET /* or HEAD */, METHOD_PUT, METHOD_PATCH, METHOD_DELETE, METHOD_OTHER };
@@ -40,6 +41,7 @@ struct reply {
     uint64_t version;                  /* For the ETag. VERSHM_ABSENT: none. */
     const char *hint_name, *hint_text; /* The header that a refusal calls for, such as Allow. */
     struct buffer body;
+    bool for_shortage; /* The gateway's shortage_reply is sent in its place. */
 };
 
 struct exchange {
@@ -56,7 +58,9 @@ struct exchange {
     struct reply reply;
 };
 
-/* Here and in the layers above, a function that gives false has made the reply a refusal. */
+/* Here and in the layers above, a function that gives false has made the reply a refusal. None may
+ * reach out_of_memory() outside within_memory(), and none allocates between a write and its reply.
+ */
 
 /* Fills in the method and the fields. */
 bool exchange_read_head(struct exchange *exchange, const char *method);
@@ -73,9 +77,18 @@ PRINTF_LIKE(3) bool refuse(struct exchange *exchange, unsigned status, const cha
 /* The same for a call of the library that has just failed. */
 bool refuse_for_store(struct exchange *exchange, vershm_status status);
 
+/* The same for a lack of memory. Needs none. */
+bool refuse_for_memory(struct exchange *exchange);
+
 void reply_hint(struct exchange *exchange, const char *name, const char *text);
 
-/* Hands the reply to libmicrohttpd. */
+/* The 503 for a lack of memory, made in advance. It closes the connection. NULL without memory. */
+struct MHD_Response *shortage_reply_new(void);
+enum MHD_Result shortage_reply_send(const struct gateway *gateway,
+                                    struct MHD_Connection *connection);
+
+/* Hands the reply to libmicrohttpd. If that has no memory for it, sends the shortage reply; but
+ * after a write, which a 503 would deny, gives MHD_NO to drop the connection. */
 enum MHD_Result reply_send(struct exchange *exchange, bool then_close);
 
 #endif

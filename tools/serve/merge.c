@@ -1,9 +1,22 @@
 #include "merge.h"
 
+#include "json.h"
+
 #include <stdio.h>
 #include <stdlib.h>
 
 enum { LOAD_FLAGS = JSON_DECODE_ANY | JSON_REJECT_DUPLICATES | JSON_ALLOW_NUL };
+
+/* All that a merge holds beside Jansson's values, so that it can be left at any allocation. */
+struct merging {
+    vershm_bytes target;
+    vershm_bytes patch;
+    struct buffer aside;   /* The numbers as they were written. */
+    struct buffer scratch; /* A text with stand-ins. */
+    struct buffer *result;
+    json_error_t *error;
+    enum merge_status status;
+};
 
 static bool is_one_of(char letter, const char *set)
 {
@@ -66,34 +79,27 @@ static vershm_bytes without_byte_order_mark(vershm_bytes text)
     return marked ? vershm_mem((const char *)text.data + 3, text.size - 3) : text;
 }
 
-static json_t *load(vershm_bytes text, struct buffer *aside, json_error_t *error)
+static json_t *load(struct merging *merging, vershm_bytes text)
 {
     text = without_byte_order_mark(text);
     /* Judge the text as it is first, so that an error quotes it and not the stand-ins. */
-    json_t *json = json_loadb(text.data, text.size, LOAD_FLAGS | JSON_DECODE_INT_AS_REAL, error);
+    json_t *json =
+        json_loadb(text.data, text.size, LOAD_FLAGS | JSON_DECODE_INT_AS_REAL, merging->error);
     if (!json)
         return NULL;
     json_decref(json);
-    struct buffer replaced = {0};
-    replace_numbers(&replaced, text, write_stand_in, aside);
-    json = json_loadb(replaced.data, replaced.size, LOAD_FLAGS, error);
-    free(replaced.data);
-    return json;
+    merging->scratch.size = 0;
+    replace_numbers(&merging->scratch, text, write_stand_in, &merging->aside);
+    return json_loadb(merging->scratch.data, merging->scratch.size, LOAD_FLAGS, merging->error);
 }
 
-static void dump(struct buffer *out, const json_t *json, struct buffer *aside)
+static void dump(struct merging *merging, const json_t *json)
 {
-    char *text = json_dumps(json, JSON_COMPACT | JSON_ENCODE_ANY);
-    if (!text)
-        out_of_memory();
-    replace_numbers(out, vershm_str(text), write_original, aside);
-    free(text);
-}
-
-static void check_allocation(int jansson_result)
-{
-    if (jansson_result != 0)
-        out_of_memory();
+    merging->scratch.size = 0;
+    append_json(&merging->scratch, json);
+    *buffer_reserve(&merging->scratch, 1) = '\0'; /* Ends a stand-in that is the whole text. */
+    replace_numbers(merging->result, buffer_bytes(&merging->scratch), write_original,
+                    &merging->aside);
 }
 
 /* Merges one level of two objects, and appends the pairs of objects below it to pending. */
@@ -105,12 +111,12 @@ static void merge_members(json_t *target, json_t *patch, json_t *pending)
         if (json_is_null(value)) {
             json_object_del(target, name);
         } else if (!json_is_object(value)) {
-            check_allocation(json_object_set(target, name, value));
+            json_object_set(target, name, value);
         } else {
             if (!json_is_object(json_object_get(target, name)))
-                check_allocation(json_object_set_new(target, name, json_object()));
+                json_object_set_new(target, name, json_object());
             json_t *pair = json_pack("[OO]", json_object_get(target, name), value);
-            check_allocation(json_array_append_new(pending, pair));
+            json_array_append_new(pending, pair);
         }
     }
 }
@@ -122,8 +128,6 @@ static json_t *merge(json_t *target, json_t *patch)
         return json_incref(patch);
     json_t *result = json_is_object(target) ? json_incref(target) : json_object();
     json_t *pending = json_pack("[[OO]]", result, patch);
-    if (!pending)
-        out_of_memory();
     for (size_t i = 0; i < json_array_size(pending); i++) {
         json_t *pair = json_array_get(pending, i);
         merge_members(json_array_get(pair, 0), json_array_get(pair, 1), pending);
@@ -132,22 +136,27 @@ static json_t *merge(json_t *target, json_t *patch)
     return result;
 }
 
+static void run_merge(void *context)
+{
+    struct merging *merging = context;
+    json_t *patch = load(merging, merging->patch);
+    json_t *target = patch ? load(merging, merging->target) : NULL;
+    merging->status = target ? MERGE_OK : patch ? MERGE_BAD_TARGET : MERGE_BAD_PATCH;
+    if (merging->status == MERGE_OK) {
+        json_t *merged = merge(target, patch);
+        dump(merging, merged);
+        json_decref(merged);
+    }
+    json_decref(target);
+    json_decref(patch);
+}
+
 enum merge_status merge_patch(vershm_bytes target, vershm_bytes patch, struct buffer *result,
                               json_error_t *error)
 {
-    struct buffer aside = {0};
-    json_t *patch_json = load(patch, &aside, error);
-    json_t *target_json = patch_json ? load(target, &aside, error) : NULL;
-    enum merge_status status = target_json  ? MERGE_OK
-                               : patch_json ? MERGE_BAD_TARGET
-                                            : MERGE_BAD_PATCH;
-    if (status == MERGE_OK) {
-        json_t *merged = merge(target_json, patch_json);
-        dump(result, merged, &aside);
-        json_decref(merged);
-    }
-    json_decref(target_json);
-    json_decref(patch_json);
-    free(aside.data);
-    return status;
+    struct merging merging = {.target = target, .patch = patch, .result = result, .error = error};
+    bool finished = within_memory(run_merge, &merging);
+    free(merging.aside.data);
+    free(merging.scratch.data);
+    return finished ? merging.status : MERGE_NO_MEMORY;
 }

@@ -10,7 +10,7 @@
 
 #include <jansson.h>
 
-enum merge_status { MERGE_OK, MERGE_BAD_PATCH, MERGE_BAD_TARGET };
+enum merge_status { MERGE_OK, MERGE_BAD_PATCH, MERGE_BAD_TARGET, MERGE_NO_MEMORY };
 
 /* Appends the patched target to result. Bad, with the cause in *error, is whatever is not JSON and
  * whatever could not be kept: a repeated name, \u0000 in a name, half a surrogate pair, a number

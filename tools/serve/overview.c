@@ -11,23 +11,15 @@
 
 enum { DEFAULT_LIMIT = 1000, MAX_LIMIT = 10000 };
 
-/* The reply's body, as a stream. */
-static FILE *begin_body(struct exchange *exchange, const char *content_type)
+static void reply_with(struct exchange *exchange, const char *content_type, printer *print,
+                       const void *context)
 {
-    struct reply *reply = &exchange->reply;
-    reply->status = MHD_HTTP_OK;
-    reply->content_type = content_type;
-    FILE *out = open_memstream(&reply->body.data, &reply->body.size);
-    if (!out)
-        out_of_memory();
-    return out;
-}
-
-static void end_body(struct exchange *exchange, FILE *out)
-{
-    if (ferror(out) || fclose(out) != 0)
-        out_of_memory();
-    exchange->reply.body.capacity = exchange->reply.body.size;
+    if (!buffer_try_print(&exchange->reply.body, print, context)) {
+        refuse_for_memory(exchange);
+        return;
+    }
+    exchange->reply.status = MHD_HTTP_OK;
+    exchange->reply.content_type = content_type;
 }
 
 enum parameter { PREFIX, AFTER, LIMIT, PARAMETER_COUNT };
@@ -69,8 +61,15 @@ static bool read_query(struct query *query, uint64_t *limit)
     return true;
 }
 
-static void write_page(FILE *out, const struct listing *listing, vershm_bytes prefix)
+struct page {
+    vershm_bytes prefix;
+    struct listing listing;
+};
+
+static void write_page(FILE *out, const void *context)
 {
+    const struct page *page = context;
+    const struct listing *listing = &page->listing;
     fputs("{\"records\":[", out);
     for (size_t i = 0; i < listing->count; i++) {
         const struct listing_row *row = &listing->rows[i];
@@ -81,7 +80,7 @@ static void write_page(FILE *out, const struct listing *listing, vershm_bytes pr
     fputs("]", out);
     if (listing->more) {
         fputs(",\"next\":\"/records?prefix=", out);
-        url_encode(out, prefix);
+        url_encode(out, page->prefix);
         fprintf(out, "&limit=%zu&after=", listing->count);
         url_encode(out, listing->rows[listing->count - 1].key);
         fputs("\"", out);
@@ -92,18 +91,16 @@ static void write_page(FILE *out, const struct listing *listing, vershm_bytes pr
 static void answer_query(const struct query *query, size_t limit)
 {
     struct exchange *exchange = query->exchange;
-    vershm_bytes prefix = buffer_bytes(&query->values[PREFIX]);
-    struct listing listing;
-    vershm_status status = listing_read(exchange->gateway->db, prefix,
-                                        buffer_bytes(&query->values[AFTER]), limit, &listing);
-    if (status == VERSHM_OK) {
-        FILE *out = begin_body(exchange, "application/json");
-        write_page(out, &listing, prefix);
-        end_body(exchange, out);
-    } else {
+    struct page page = {.prefix = buffer_bytes(&query->values[PREFIX])};
+    vershm_status status = listing_read(exchange->gateway->db, page.prefix,
+                                        buffer_bytes(&query->values[AFTER]), limit, &page.listing);
+    if (status == VERSHM_OK)
+        reply_with(exchange, "application/json", write_page, &page);
+    else if (status == VERSHM_CANCELLED)
+        refuse_for_memory(exchange);
+    else
         refuse_for_store(exchange, status);
-    }
-    listing_free(&listing);
+    listing_free(&page.listing);
 }
 
 void answer_listing(struct exchange *exchange)
@@ -116,15 +113,17 @@ void answer_listing(struct exchange *exchange)
         free(query.values[i].data);
 }
 
+static void write_metrics(FILE *out, const void *stats)
+{
+    write_prometheus(out, stats);
+}
+
 void answer_metrics(struct exchange *exchange)
 {
     vershm_stats stats = VERSHM_STATS_INIT;
     vershm_status status = vershm_stat(exchange->gateway->db, 0, &stats);
-    if (status != VERSHM_OK) {
+    if (status == VERSHM_OK)
+        reply_with(exchange, "text/plain; version=0.0.4; charset=utf-8", write_metrics, &stats);
+    else
         refuse_for_store(exchange, status);
-        return;
-    }
-    FILE *out = begin_body(exchange, "text/plain; version=0.0.4; charset=utf-8");
-    write_prometheus(out, &stats);
-    end_body(exchange, out);
 }

@@ -29,8 +29,11 @@ static bool read_record(struct exchange *exchange, struct buffer *value, uint64_
     vershm *db = exchange->gateway->db;
     vershm_bytes key = buffer_bytes(&exchange->key);
     vershm_status status;
+    *version = VERSHM_ABSENT;
     do {
-        char *data = value ? buffer_reserve(value, info.size) : NULL;
+        char *data = value ? buffer_try_reserve(value, info.size) : NULL;
+        if (value && !data)
+            return refuse_for_memory(exchange);
         status = vershm_get(db, key, data, value ? value->capacity : 0, &info);
     } while (value && status == VERSHM_TOO_SMALL);
     bool found = status == VERSHM_OK || status == VERSHM_TOO_SMALL;
@@ -113,6 +116,8 @@ static bool apply_patch(struct exchange *exchange, vershm_bytes stored)
     result->size = 0;
     json_error_t error;
     enum merge_status status = merge_patch(stored, buffer_bytes(&exchange->body), result, &error);
+    if (status == MERGE_NO_MEMORY)
+        return refuse_for_memory(exchange);
     if (status != MERGE_OK) {
         bool in_patch = status == MERGE_BAD_PATCH;
         return refuse(exchange, in_patch ? MHD_HTTP_BAD_REQUEST : MHD_HTTP_CONFLICT,

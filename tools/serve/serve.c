@@ -146,7 +146,9 @@ static int serve_until_stopped(const struct gateway *gateway, const struct setti
     limits.connections = make_room_for(limits.connections);
     struct server *server = server_start(gateway, listener->fd, limits);
     if (!server)
-        return fail(CODE_SYSTEM, "cannot start the HTTP server: %s", strerror(errno));
+        return fail(CODE_SYSTEM, "cannot start the HTTP server: %s",
+                    errno == EAGAIN ? "no memory for a thread, or too many of them"
+                                    : strerror(errno));
     /* Scripts wait for this line, and learn from it which port they got. */
     puts(listener->url);
     fflush(stdout);
@@ -186,10 +188,14 @@ static int run_serve(const struct call *call)
         .retry_timeout_ms = option_duration_ms(call, "retry-timeout", DEFAULT_RETRY_MS),
     };
     gateway.hosts = read_hosts(call);
+    gateway.shortage_reply = shortage_reply_new();
+    if (!gateway.shortage_reply)
+        out_of_memory();
     int code =
         settings.token_path ? access_read_token(settings.token_path, &gateway.token) : CODE_DONE;
     if (code == CODE_DONE)
         code = serve_store(&gateway, &settings);
+    MHD_destroy_response(gateway.shortage_reply);
     free(gateway.token);
     free(gateway.hosts);
     return code;

@@ -30,7 +30,7 @@ struct server {
     atomic_uint requests;
 };
 
-/* Each connection has one, and uses it for its requests in turn. */
+/* Each connection has one, memory permitting, and uses it for its requests in turn. */
 struct request {
     struct exchange exchange;
     bool under_way;
@@ -45,6 +45,8 @@ static void *begin_request(void *context, const char *target, struct MHD_Connect
     struct server *server = context;
     struct request *request =
         MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    if (!request)
+        return NULL;
     request->under_way = true;
     request->exchange.gateway = server->gateway;
     request->exchange.connection = connection;
@@ -56,7 +58,7 @@ static void *begin_request(void *context, const char *target, struct MHD_Connect
 
 static void end_request(struct server *server, struct request *request)
 {
-    if (!request->under_way)
+    if (!request || !request->under_way)
         return;
     exchange_free(&request->exchange);
     *request = (struct request){0};
@@ -94,7 +96,7 @@ static void on_connection(void *context, struct MHD_Connection *connection, void
 {
     (void)connection;
     if (event == MHD_CONNECTION_NOTIFY_STARTED) {
-        *slot = allocate(1, sizeof(struct request));
+        *slot = calloc(1, sizeof(struct request));
         return;
     }
     /* libmicrohttpd 0.9.75 does not report the end of a request whose query fills its memory. */
@@ -114,8 +116,9 @@ static enum MHD_Result take_body(struct request *request, const char *data, size
 {
     struct exchange *exchange = &request->exchange;
     request->received_bytes += *size;
-    if (!exchange->reply.status && route_admit_body_size(exchange, request->received_bytes))
-        buffer_append(&exchange->body, vershm_mem(data, *size));
+    if (!exchange->reply.status && route_admit_body_size(exchange, request->received_bytes) &&
+        !buffer_try_append(&exchange->body, vershm_mem(data, *size)))
+        refuse_for_memory(exchange);
     *size = 0;
     return request->received_bytes > MAX_DISCARDED_BYTES ? MHD_NO : MHD_YES;
 }
@@ -125,9 +128,10 @@ static enum MHD_Result advance_request(void *context, struct MHD_Connection *con
                                        const char *target, const char *method, const char *version,
                                        const char *data, size_t *size, void **slot)
 {
-    (void)connection;
     struct server *server = context;
     struct request *request = *slot;
+    if (!request)
+        return shortage_reply_send(server->gateway, connection);
     struct exchange *exchange = &request->exchange;
     if (!request->routed) {
         request->routed = true;
@@ -156,7 +160,9 @@ struct server *server_start(const struct gateway *gateway, int listen_fd,
                             struct server_limits limits)
 {
     json_object_seed(0); /* Jansson asks for this before there are threads. */
-    struct server *server = allocate(1, sizeof *server);
+    struct server *server = calloc(1, sizeof *server);
+    if (!server)
+        return NULL;
     server->gateway = gateway;
     server->listen_fd = listen_fd;
     /* clang-format off */
@@ -171,6 +177,7 @@ struct server *server_start(const struct gateway *gateway, int listen_fd,
         MHD_OPTION_CONNECTION_LIMIT, limits.connections,
         MHD_OPTION_CONNECTION_TIMEOUT, limits.idle_s,
         MHD_OPTION_CONNECTION_MEMORY_LIMIT, (size_t)CONNECTION_BYTES,
+        MHD_OPTION_THREAD_STACK_SIZE, (size_t)STACK_BYTES,
         MHD_OPTION_END);
     /* clang-format on */
     if (server->daemon)

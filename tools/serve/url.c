@@ -12,7 +12,8 @@ bool url_decode_key(struct exchange *exchange, const char *what, const char *tex
                           "%s has a %% without two hexadecimal digits; write it as %%25", what);
     }
     out->size = 0;
-    buffer_append(out, vershm_mem(text, strlen(text) + 1));
+    if (!buffer_try_append(out, vershm_mem(text, strlen(text) + 1)))
+        return refuse_for_memory(exchange);
     out->size = MHD_http_unescape(out->data);
     if (out->size > VERSHM_MAX_KEY_SIZE)
         return refuse(exchange, MHD_HTTP_BAD_REQUEST, "%s has %zu bytes, and the limit is %d", what,
