@@ -1,6 +1,8 @@
 /* The command line: help, mistakes, and what all commands have in common. */
 #include "run.h"
 
+#include <unistd.h>
+
 #include <stdio.h>
 #include <sys/stat.h>
 
@@ -131,4 +133,41 @@ Test(usage, create_sets_mode_and_cap_once)
     must_hold(db, "k", "v");
     store_finish(db);
     must_refuse(run("create", temp_path("no/such")), 6, "no/such");
+}
+
+Test(usage, script_can_store_any_value_under_any_key)
+{
+    const char *words[] = {"-", "--", "-h", "--help", "--literal", "-5", "-x", "=", " ", "a\n"};
+    vershm *db = store_open();
+    for (size_t i = 0; i < COUNT_OF(words); i++) {
+        const char *word = words[i];
+        must_print(run_fed(BYTES("unread"), "put", "--literal", "--", STORE, word, word), "1\n");
+        must_hold(db, word, word);
+        must_print(run("get", "--", STORE, word), word);
+        must(*must_print(run("ls", "--", STORE, word), NULL));
+        must_print(run("lock", STORE, format("--name=%s", word), format("--key=%s", word), "--",
+                       "echo", "ran"),
+                   "ran\n");
+    }
+    must_print(run_fed(BYTES("read"), "put", STORE, "--", "k", "-"), "1\n");
+    must_hold(db, "k", "read");
+    store_finish(db);
+}
+
+Test(usage, file_may_be_named_with_a_dash)
+{
+    must_eq(chdir(test_dir()), 0);
+    must_print(run("create", "--", "-s"), "");
+    write_file("-", BYTES("{\"key\":\"k\",\"value\":\"file\"}\n"));
+    must_print(run_fed(BYTES("{\"key\":\"k\",\"value\":\"input\"}\n"), "load", "--", "-s", "-"),
+               "");
+    must_print(run("get", "--", "-s", "k"), "input");
+    must_print(run("apply", "--", "-s", "./-"), "");
+    must_refuse(run("backup", "--", "-s", "-"), 2, "./-");
+    must_print(run("backup", "--", "-s", "./-"), "");
+    must_print(run("restore", "--", "./-", "--help"), "");
+    must_eq(unlink("-"), 0);
+    must_print(run("check", "--salvage", "-", "--", "--help"), NULL);
+    must_print(run("get", "-", "k"), "file");
+    must_print(run("check", "-"), NULL);
 }

@@ -13,7 +13,8 @@
 static void refuse_stream(const struct call *call, const char *path)
 {
     if (strcmp(path, "-") == 0)
-        usage_error(call->command, "a backup is a file; 'vershm dump' and 'vershm load' use pipes");
+        usage_error(call->command, "a backup is a file; 'vershm dump' and 'vershm load' use pipes, "
+                                   "and './-' names a file");
 }
 
 /* A backup takes the place of what is at path, which a slip of the hand must not make a store or a

@@ -51,7 +51,7 @@ static int run_put(const struct call *call)
     vershm *db = open_writer(call);
     struct buffer value = {0};
     int code = CODE_DONE;
-    if (strcmp(call->args[2], "-") == 0)
+    if (strcmp(call->args[2], "-") == 0 && !option_given(call, "literal"))
         code = read_standard_input(&value);
     else
         buffer_append(&value, vershm_str(call->args[2]));
@@ -70,13 +70,16 @@ const struct command put_command = {
     .usage = "STORE KEY VALUE|- [--if-version N | --if-absent]",
     .summary = "Write a record",
     .details = "Stores VALUE under KEY and prints the new version. A VALUE of '-' stands for\n"
-               "the exact bytes of standard input. Exits with 3 if a condition fails.\n",
+               "the exact bytes of standard input, even after '--', unless --literal is given.\n"
+               "Exits with 3 if a condition fails.\n",
     .example = "vershm put /dev/shm/shop book/1 'Dune' --if-absent\n"
-               "vershm put /dev/shm/shop book/1 - --if-version 1 < book.json\n",
+               "vershm put /dev/shm/shop book/1 - --if-version 1 < book.json\n"
+               "vershm put --literal -- \"$store\" \"$key\" \"$value\"\n",
     .options =
         (const struct option_spec[]){
             {IF_VERSION_OPTION},
             {.name = "if-absent", .help = "Only if there is no such record"},
+            {.name = "literal", .help = "Store VALUE as it is, even if it is '-'"},
             {TIMEOUT_OPTION},
             {KEY_OPTION},
             {0},
