@@ -265,3 +265,17 @@ Test(transfer, apply_takes_up_to_the_limit_of_a_transaction)
     must_eq(store_stats(db).records, VERSHM_MAX_TXN_RECORDS);
     store_finish(db);
 }
+
+/* jq rounds long numbers, and iconv from a guessed encoding changes letters. Neither says so. */
+Test(transfer, refusal_advises_nothing_that_changes_data)
+{
+    const char *inputs[] = {"[{\"key\":\"k\",\"value\":12345678901234567890}]", "{\n\"key\":\"k\"",
+                            "{\"key\":\"k\",\"value\":\"\xe9\"}"};
+    vershm *db = store_open();
+    for (size_t i = 0; i < COUNT_OF(inputs); i++) {
+        const char *message =
+            must_refuse(run_fed(vershm_str(inputs[i]), "load", STORE), 2, "line 1");
+        must_say(!strstr(message, "jq") && !strstr(message, "iconv -f"), "%s", message);
+    }
+    store_finish(db);
+}

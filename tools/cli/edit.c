@@ -58,10 +58,8 @@ static bool refuse_syntax(struct parser *parser, const char *wanted)
 {
     enum { SHOWN_SIZE = 20 };
     if (!peek(parser))
-        return refuse(
-            parser,
-            "the line ends where %s should be; each object takes one whole line, as from 'jq -c'",
-            wanted);
+        return refuse(parser, "the line ends where %s should be; each object takes one whole line",
+                      wanted);
     size_t left = (size_t)(parser->end - parser->at);
     return refuse(parser, "expected %s at '%.*s'", wanted,
                   left < SHOWN_SIZE ? (int)left : SHOWN_SIZE, parser->at);
@@ -137,8 +135,8 @@ static bool parse_member(struct parser *parser)
 static bool parse_object(struct parser *parser)
 {
     if (peek(parser) == '[')
-        return refuse(
-            parser, "this is an array, but each line must be one object; jq -c '.[]' converts it");
+        return refuse(parser, "this is an array, but each line must be one object; put each "
+                              "element on a line of its own, with no comma after it");
     if (!take(parser, '{'))
         return refuse_syntax(parser, "an object such as {\"key\":\"k\",\"value\":\"v\"}");
     if (peek(parser) != '}') {

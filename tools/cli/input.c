@@ -58,7 +58,8 @@ static int explain(enum line_result result, const struct lines *lines, struct ca
                  MAX_LINE_SIZE >> 20);
     else if (result == LINE_MISENCODED)
         snprintf(cause->text, sizeof cause->text,
-                 "not %s text; convert the file (as by iconv -f WINDOWS-1252 -t UTF-8), or give "
+                 "not %s text; convert the file to UTF-8 from the encoding that it was saved in, "
+                 "or give "
                  "binary data as \"value_base64\"",
                  lines->encoding);
     else if (result == LINE_NO_CONVERTER)

@@ -230,7 +230,8 @@ const struct command serve_command = {
                "Every user of this host can reach a port: keep them out with --socket or\n"
                "--token-file.\n",
     .example = "vershm serve /dev/shm/shop --port 8080 &\n"
-               "curl -X PUT -H 'If-Match: \"5\"' -d paid http://127.0.0.1:8080/records/order/1\n",
+               "curl -X PUT -H 'If-Match: \"5\"' --data-binary paid \\\n"
+               "  http://127.0.0.1:8080/records/order/1\n",
     .options = serve_options,
     .min_args = 1,
     .max_args = 1,
