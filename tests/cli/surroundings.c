@@ -137,6 +137,64 @@ Test(surroundings, closed_stream_is_not_mistaken_for_the_store)
     store_finish(db);
 }
 
+static void close_input(void)
+{
+    close(STDIN_FILENO);
+}
+
+static void close_output(void)
+{
+    close(STDOUT_FILENO);
+}
+
+Test(surroundings, closed_input_is_not_an_empty_one)
+{
+    vershm *db = store_open();
+    must_refuse(run_after(close_input, "put", STORE, "k", "-"), 6, "cannot read");
+    const char *readers[] = {"load", "apply"};
+    for (size_t i = 0; i < COUNT_OF(readers); i++) {
+        must_refuse(run_after(close_input, readers[i], STORE), 6, "nothing was written");
+        must_refuse(run_after(close_input, readers[i], STORE, "/dev/stdin"), 6,
+                    "nothing was written");
+    }
+    must_hold(db, "k", NULL);
+    store_finish(db);
+}
+
+Test(surroundings, closed_output_is_an_error_that_owns_up_to_a_write)
+{
+    vershm *db = store_open();
+    const char *const writers[][5] = {{"put", STORE, "k", "1"}, {"add", STORE, "k", "1"}};
+    for (size_t i = 0; i < COUNT_OF(writers); i++)
+        must_refuse(finish(start_words((struct setup){.prepare = close_output}, writers[i])), 6,
+                    "Bad file descriptor (the record was written)");
+    must_hold(db, "k", "2");
+    must_refuse(run_after(close_output, "check", STORE, "--salvage", temp_path("new")), 6,
+                "(the new store was made)");
+    vershm_txn *holder = hold(db, "held", VERSHM_PESSIMISTIC_WRITE);
+    const char *const lookers[][5] = {
+        {"get", STORE, "k"}, {"wait", STORE, "k", "--version=1"},
+        {"ls", STORE},       {"dump", STORE},
+        {"stat", STORE},     {"locks", STORE},
+        {"check", STORE},    {"demo"},
+        {"--help"},          {"--version"},
+    };
+    for (size_t i = 0; i < COUNT_OF(lookers); i++)
+        must_refuse(finish(start_words((struct setup){.prepare = close_output}, lookers[i])), 6,
+                    "standard output: Bad file descriptor\n");
+    vershm_abort(holder);
+    store_finish(db);
+}
+
+Test(surroundings, locked_command_inherits_closed_streams_as_closed)
+{
+    vershm *db = store_open();
+    must_print(run_after(close_the_streams, "lock", STORE, "--name=job", "--", "sh", "-c",
+                         "for fd in 0 1 2; do [ ! -e /proc/$$/fd/$fd ] || exit 9; done"),
+               "");
+    store_finish(db);
+}
+
 /* Root is then bound by a file's mode like any other owner. */
 static void drop_override(void)
 {

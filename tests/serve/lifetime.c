@@ -1,7 +1,11 @@
 /* Starting, limits and stopping. */
 #include "harness.h"
 
+#include <fcntl.h>
+#include <poll.h>
 #include <signal.h>
+#include <stdio.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 Test(lifetime, bad_usage_starts_nothing)
@@ -142,5 +146,40 @@ Test(lifetime, a_second_signal_cuts_them_off)
     server_await_exit(4);
     must_hold(db, "upload", NULL);
     close(uploading);
+    store_finish(db);
+}
+
+/* As a daemon may be started. Neither the store nor a socket takes the place of a stream. */
+Test(lifetime, closed_streams_stay_unusable)
+{
+    vershm *db = store_open();
+    int ends[2];
+    must_eq(pipe2(ends, O_CLOEXEC), 0);
+    server = (struct server){0};
+    server.pid = spawn(WORDS("sh", "-c", "exec \"$0\" serve \"$1\" --port=0 <&- >&-"),
+                       WORDS(VERSHM_COMMAND, store_path()), -1, ends[1]);
+    close(ends[1]);
+    struct pollfd messages = {.fd = ends[0], .events = POLLIN};
+    must_eq(poll(&messages, 1, PATIENCE_MS), 1);
+    char line[200] = "";
+    must_ge(read(ends[0], line, sizeof line - 1), 1);
+    must_eq(sscanf(line, "vershm: cannot print the address; serving at %159s", server.url), 1);
+
+    int connection = raw_connect();
+    raw_request(connection, "PUT", "/records/k", "", "v");
+    must_eq(raw_receive(connection), 201);
+    for (int fd = STDIN_FILENO; fd <= STDOUT_FILENO; fd++) {
+        struct stat stream;
+        must_eq(stat(text("/proc/%d/fd/%d", server.pid, fd), &stream), 0);
+        must(!S_ISREG(stream.st_mode) && !S_ISSOCK(stream.st_mode));
+    }
+    close(connection);
+
+    must_eq(kill(server.pid, SIGTERM), 0);
+    size_t size;
+    char *rest = read_all(ends[0], &size);
+    must_be_text(rest, "vershm: cannot write to standard output: Bad file descriptor\n");
+    free(rest);
+    server_await_exit(6);
     store_finish(db);
 }

@@ -1,6 +1,7 @@
 #include "interrupt.h"
 #include "message.h"
 #include "options.h"
+#include "output.h"
 #include "progress.h"
 #include "store.h"
 #include "terminal.h"
@@ -53,6 +54,7 @@ static int salvage(const struct call *call, const char *new_path)
         &progress, vershm_salvage(call->args[0], new_path, &options, &observer, &found));
     if (code != CODE_DONE)
         return code;
+    output_follows("the new store was made");
     printf("salvaged %" PRIu64 " record%s; %" PRIu64 " problem%s found\n", found.records,
            plural(found.records), found.problems, plural(found.problems));
     puts("If the store was in use at a power loss or when it was copied, transactions in\n"

@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 static int first_error;
+static const char *change_made;
 
 static void do_nothing(int signal_number)
 {
@@ -27,12 +28,12 @@ static void survive(int signal_number)
 }
 
 /* Started with a standard stream closed, we would open the store in its place and print into it.
- * The stand-in is opened the wrong way round, so that using it still fails. */
+ * The stand-in can be neither read nor written, even when it is opened again as /dev/stdin, and is
+ * there in a chroot too. */
 static void occupy_closed_streams(void)
 {
     for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++) {
-        int flags = (fd == STDIN_FILENO ? O_WRONLY : O_RDONLY) | O_CLOEXEC;
-        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", flags) != fd)
+        if (fcntl(fd, F_GETFD) < 0 && open("/", O_PATH | O_CLOEXEC) != fd)
             exit(CODE_SYSTEM);
     }
 }
@@ -54,12 +55,20 @@ bool output_failed(void)
     return first_error != 0;
 }
 
+void output_follows(const char *change)
+{
+    change_made = change;
+}
+
 int output_finish(int code)
 {
     if (!output_failed())
         fflush(stdout);
     if (!output_failed() || first_error == EPIPE)
         return code;
-    say("cannot write to standard output: %s", strerror(first_error));
+    if (change_made)
+        say("cannot write to standard output: %s (%s)", strerror(first_error), change_made);
+    else
+        say("cannot write to standard output: %s", strerror(first_error));
     return code == CODE_DONE ? CODE_SYSTEM : code;
 }

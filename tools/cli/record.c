@@ -3,6 +3,7 @@
 #include "json.h"
 #include "message.h"
 #include "options.h"
+#include "output.h"
 #include "store.h"
 #include "terminal.h"
 #include "text.h"
@@ -58,6 +59,8 @@ static int run_put(const struct call *call)
     if (code == CODE_DONE) {
         uint64_t version = 0;
         vershm_status status = vershm_put(db, key, buffer_bytes(&value), expected, &version);
+        if (status == VERSHM_OK)
+            output_follows("the record was written");
         code = report_version(status, version);
     }
     free(value.data);
@@ -183,8 +186,10 @@ static int run_add(const struct call *call)
     vershm *db = open_writer(call);
     int64_t result;
     int code = report(vershm_add(db, key, delta, min, max, &result));
-    if (code == CODE_DONE)
+    if (code == CODE_DONE) {
+        output_follows("the record was written");
         printf("%" PRId64 "\n", result);
+    }
     vershm_close(db);
     return code;
 }

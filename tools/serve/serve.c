@@ -6,6 +6,7 @@
 #include "access.h"
 #include "listener.h"
 #include "options.h"
+#include "output.h"
 #include "server.h"
 
 #include <errno.h>
@@ -152,6 +153,8 @@ static int serve_until_stopped(const struct gateway *gateway, const struct setti
     /* Scripts wait for this line, and learn from it which port they got. */
     puts(listener->url);
     fflush(stdout);
+    if (output_failed())
+        say("cannot print the address; serving at %s", listener->url);
     await_stop(signals, gateway->db, settings->store_path);
     /* A write can wait for a lock in its first try and again in its last. */
     int64_t write_ms = 2 * (int64_t)settings->store.lock_timeout_ms + gateway->retry_timeout_ms;
