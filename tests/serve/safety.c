@@ -198,3 +198,15 @@ Test(safety, only_a_dead_servers_socket_is_replaced)
     must_eq(file_size(path), 8);
     store_finish(db);
 }
+
+Test(safety, raw_nul_does_not_cut_a_key_short)
+{
+    static const char request[] = "PUT /records/a\0b HTTP/1.0\r\nContent-Length: 1\r\n\r\nv";
+    vershm *db = serve_new_store();
+    int fd = raw_connect();
+    must_eq(write(fd, request, sizeof request - 1), sizeof request - 1);
+    must_eq(raw_receive(fd), 400);
+    close(fd);
+    must_hold(db, "a", NULL);
+    serve_finish(db);
+}

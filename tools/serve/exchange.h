@@ -50,8 +50,9 @@ struct exchange {
     enum method method;
     /* Repeated lines are joined with commas, so they make one list or else a malformed value. */
     struct buffer fields[FIELD_COUNT];
-    bool has_query; /* Be it only a question mark. */
-    bool is_framed; /* The body has a clear end, and no length past the limit. */
+    const char *target_end; /* Where the request's target ends as a string. */
+    bool has_query;         /* Be it only a question mark. */
+    bool is_framed;         /* The body has a clear end, and no length past the limit. */
     void (*answer)(struct exchange *exchange); /* Runs once the body is here. */
     struct buffer key;
     struct buffer body;

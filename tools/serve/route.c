@@ -47,6 +47,16 @@ static bool admit_framing(struct exchange *exchange)
     return exchange->is_framed;
 }
 
+/* libmicrohttpd before 1.0 lets a NUL byte stand in the target, and a write would go to the key
+ * that ends there. It splits the request line in place, so the version follows a whole target at
+ * once. */
+static bool admit_target(struct exchange *exchange, const char *version)
+{
+    return version == exchange->target_end + 1 || strncmp(MHD_get_version(), "0.", 2) != 0 ||
+           refuse(exchange, MHD_HTTP_BAD_REQUEST,
+                  "the request line has a NUL byte; write it as %%00");
+}
+
 /* Moves *target on to its path if it is a whole URL, which overrides Host (RFC 9112, 3.2.2). */
 static bool admit_authority(struct exchange *exchange, const char **target, const char *version)
 {
@@ -136,7 +146,7 @@ static bool route_path(struct exchange *exchange, const char *path)
 
 bool route(struct exchange *exchange, const char *target, const char *http_version)
 {
-    return admit_framing(exchange) && admit_authority(exchange, &target, http_version) &&
-           access_admit_token(exchange) && route_path(exchange, target) &&
-           conditions_admit(exchange);
+    return admit_framing(exchange) && admit_target(exchange, http_version) &&
+           admit_authority(exchange, &target, http_version) && access_admit_token(exchange) &&
+           route_path(exchange, target) && conditions_admit(exchange);
 }

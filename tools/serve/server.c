@@ -50,6 +50,7 @@ static void *begin_request(void *context, const char *target, struct MHD_Connect
     request->under_way = true;
     request->exchange.gateway = server->gateway;
     request->exchange.connection = connection;
+    request->exchange.target_end = target + strlen(target);
     request->exchange.has_query = strchr(target, '?') != NULL;
     if (atomic_fetch_add(&server->requests, 1) & CLOSED)
         refuse(&request->exchange, MHD_HTTP_SERVICE_UNAVAILABLE, "the server is stopping");
