@@ -53,6 +53,8 @@ const char *mount_tmpfs(size_t size);
 void pretend_reboot(void);
 /* If root, becomes an ordinary user. */
 void drop_privileges(void);
+/* That, in an empty chroot: no file can be opened again by any name. */
+void enter_jail(void);
 
 /* PID 1 of new PID and mount namespaces. */
 struct container {

@@ -1,11 +1,14 @@
 /* P6: a store is served only if it was closed, or has stayed the same file in the same boot. */
 #include "field.h"
 
+#include <errno.h>
+#include <linux/magic.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 static vershm *open_and_write(void)
@@ -157,12 +160,12 @@ Test(honesty, locks_copied_back_over_the_store_hang_nobody)
     (status == VERSHM_OK ? must_be_served : must_be_refused)(store_path());
 }
 
-static void after_reboot(void (*expect)(const char *path))
+static void after_reboot(void (*expect)(const char *path), const char *path)
 {
     pid_t child = child_fork();
     if (child == 0) {
         pretend_reboot();
-        expect(store_path());
+        expect(path);
         child_exit();
     }
     child_join(child);
@@ -177,13 +180,26 @@ static void close_in_child(unsigned index, void *context)
 Test(namespaces, closed_store_opens_whole_after_a_reboot)
 {
     child_join(child_start(close_in_child, 0, NULL));
-    after_reboot(must_be_served);
+    after_reboot(must_be_served, store_path());
 }
 
-Test(namespaces, store_in_use_at_a_reboot_is_refused)
+static bool is_in_memory(void)
+{
+    return filesystem_of(test_dir()) == TMPFS_MAGIC;
+}
+
+/* Nothing on tmpfs has seen a reboot. Another boot id there means a container with its own.
+ * tests/filesystems runs this on both kinds. */
+Test(namespaces, store_in_use_at_a_reboot_is_refused_on_disk_and_served_on_tmpfs)
 {
     kill_last_user();
-    after_reboot(must_be_refused);
+    after_reboot(is_in_memory() ? must_be_served : must_be_refused, store_path());
+}
+
+Test(namespaces, copy_of_a_store_in_use_is_refused_under_any_boot_id)
+{
+    kill_last_user();
+    after_reboot(must_be_refused, take_copy());
 }
 
 /* The parent exits at once, perhaps before its child has run at all. */
@@ -259,4 +275,86 @@ Test(honesty, two_last_closes_at_once_clear_the_mark)
         child_join(other);
         must_be_served(take_copy());
     }
+}
+
+/* Failed syncs. The kernel reports lost pages once, and the next sync succeeds without them. So
+ * does this program's stand-in. */
+
+static unsigned syncs_until_failure; /* 0: none fails. */
+
+static bool sync_fails(void)
+{
+    if (syncs_until_failure == 0 || --syncs_until_failure > 0)
+        return false;
+    errno = EIO;
+    return true;
+}
+
+int failing_fdatasync(int fd) __asm__("fdatasync");
+int failing_fdatasync(int fd)
+{
+    return sync_fails() ? -1 : (int)syscall(SYS_fdatasync, fd);
+}
+
+int failing_msync(void *start, size_t size, int flags) __asm__("msync");
+int failing_msync(void *start, size_t size, int flags)
+{
+    return sync_fails() ? -1 : (int)syscall(SYS_msync, start, size, flags);
+}
+
+/* Makes a store, and fails the Nth sync of its next use. Returns whether there were that many. */
+static bool use_with_failed_sync(unsigned number)
+{
+    unlink(store_path());
+    vershm_close(open_and_write());
+
+    syncs_until_failure = number;
+    vershm *db;
+    vershm_status status = vershm_open(store_path(), NULL, &db);
+    must_give(status, syncs_until_failure == 0 ? VERSHM_SYSTEM : VERSHM_OK);
+    if (status == VERSHM_OK)
+        put_text(db, "another", "written");
+    vershm_close(db);
+    bool failed = syncs_until_failure == 0;
+    syncs_until_failure = 0;
+    return failed;
+}
+
+static void after_each_failed_sync(void (*expect)(void))
+{
+    unsigned number = 1;
+    for (; use_with_failed_sync(number); number++) {
+        must_be_served(store_path());
+        child_join(child_start(exit_without_closing, 0, NULL));
+        expect();
+        must_be_served(store_path());
+    }
+    /* The open's and the close's, at the least. */
+    must_ge(number - 1, 2);
+    must_be_served(take_copy());
+}
+
+static void expect_copy_to_need_salvage(void)
+{
+    const char *copy = take_copy();
+    const char *salvaged = temp_path("salvaged");
+    must_be_refused(copy);
+    unlink(salvaged);
+    must_ok(vershm_salvage(copy, salvaged, NULL, NULL, NULL));
+    must_be_served(salvaged);
+}
+
+Test(honesty, no_close_clears_the_mark_after_a_failed_sync)
+{
+    after_each_failed_sync(expect_copy_to_need_salvage);
+}
+
+static void expect_refusal_after_reboot_on_disk(void)
+{
+    after_reboot(is_in_memory() ? must_be_served : must_be_refused, store_path());
+}
+
+Test(namespaces, store_on_disk_whose_sync_failed_is_refused_after_a_reboot)
+{
+    after_each_failed_sync(expect_refusal_after_reboot_on_disk);
 }

@@ -137,11 +137,8 @@ static void daemonize(const struct daemon *daemon)
     closefrom(FIRST_DECOY);
     for (int fd = FIRST_DECOY; fd < FIRST_DECOY + DECOYS; fd++)
         must_eq(open(temp_path("decoy"), O_RDWR | O_CREAT, 0600), fd);
-    if (daemon->jailed) {
-        enter_mount_namespace();
-        must(mkdir(temp_path("jail"), 0755) == 0 && chroot(temp_path("jail")) == 0);
-        drop_privileges();
-    }
+    if (daemon->jailed)
+        enter_jail();
     must_eq(chdir("/"), 0);
 }
 

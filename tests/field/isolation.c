@@ -1,7 +1,7 @@
 /* Real namespaces. An ordinary user gets them inside a user namespace of its own. */
 #include "field.h"
+#include "mount.h"
 
-#include <errno.h>
 #include <grp.h>
 #include <sched.h>
 #include <signal.h>
@@ -12,34 +12,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-static void map_own_id(const char *path, unsigned id)
-{
-    char line[64];
-    snprintf(line, sizeof line, "%u %u 1", id, id);
-    write_file(path, line);
-}
-
-/* Its mounts are private, so nothing mounted in it shows outside. */
-static bool try_mount_namespace(void)
-{
-    uid_t user = geteuid();
-    gid_t group = getegid();
-    bool own_users = unshare(CLONE_NEWNS) != 0;
-    if (own_users && unshare(CLONE_NEWUSER | CLONE_NEWNS) != 0)
-        return false;
-    if (mount("none", "/", NULL, MS_REC | MS_PRIVATE, NULL) != 0)
-        return false;
-    if (own_users) {
-        write_file("/proc/self/setgroups", "deny");
-        map_own_id("/proc/self/uid_map", user);
-        map_own_id("/proc/self/gid_map", group);
-    }
-    return true;
-}
-
 void enter_mount_namespace(void)
 {
-    must_say(try_mount_namespace(), "no mount namespace: %s", strerror(errno));
+    must_say(try_mount_namespace(), "%s", mount_problem());
 }
 
 static bool try_own_proc(void)
@@ -93,6 +68,14 @@ void drop_privileges(void)
         return;
     must(setgroups(0, NULL) == 0 && setgid(NOBODY) == 0 && setuid(NOBODY) == 0);
     child_die_with_parent();
+}
+
+void enter_jail(void)
+{
+    char *jail = (char *)temp_path("jail.XXXXXX");
+    enter_mount_namespace();
+    must(mkdtemp(jail) && chmod(jail, 0755) == 0 && chroot(jail) == 0 && chdir("/") == 0);
+    drop_privileges();
 }
 
 struct container container_start(child_main *run, void *context)

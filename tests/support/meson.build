@@ -1,12 +1,15 @@
+mount_source = files('mount.c')
+support_include = include_directories('.')
+
 # Calls the library but links none, so that a test can pick the release build or a test build.
 test_support = static_library('test_support',
-  'child.c', 'main.c', 'must.c', 'random.c', 'store.c', 'sync.c',
+  'child.c', 'main.c', 'must.c', 'random.c', 'store.c', 'sync.c', mount_source,
   include_directories: public_include,
   dependencies: criterion_dep,
 )
 
 test_support_dep = declare_dependency(
   link_whole: test_support,
-  include_directories: [public_include, include_directories('.')],
+  include_directories: [public_include, support_include],
   dependencies: [criterion_dep, threads_dep],
 )

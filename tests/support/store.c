@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <stdio.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 const char *temp_path(const char *name)
@@ -60,6 +61,13 @@ uint64_t file_size(const char *path)
     struct stat status;
     must_say(stat(path, &status) == 0, "%s: %s", path, strerror(errno));
     return (uint64_t)status.st_size;
+}
+
+int64_t filesystem_of(const char *path)
+{
+    struct statfs status;
+    must_say(statfs(path, &status) == 0, "%s: %s", path, strerror(errno));
+    return status.f_type;
 }
 
 vershm_stats store_stats(vershm *db)

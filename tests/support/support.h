@@ -76,6 +76,8 @@ vershm *store_open_waiting(int32_t lock_timeout_ms);
 vershm *store_open_read_only(void);
 vershm *store_open_at(const char *path, const vershm_options *options);
 uint64_t file_size(const char *path);
+/* Its magic number, from <linux/magic.h>. */
+int64_t filesystem_of(const char *path);
 vershm_stats store_stats(vershm *db);
 
 /* vershm_check() finds no problem and no lost block. Prints each problem; returns the report. */
