@@ -35,8 +35,9 @@ endif
 if with_tests
   long_suites = ['soak', 'fuzz_soak']
   add_test_setup('short', exclude_suites: long_suites, is_default: true)
-  # These two suites compile programs of their own, without a sanitizer.
-  add_test_setup('sanitized', exclude_suites: long_suites + ['release', 'models'],
+  # Two of these suites compile programs of their own, without a sanitizer. The third repeats on
+  # other filesystems what the suite 'overlayfs' runs.
+  add_test_setup('sanitized', exclude_suites: long_suites + ['release', 'models', 'filesystems'],
     env: {'UBSAN_OPTIONS': 'print_stacktrace=1'},
     timeout_multiplier: 3,
   )

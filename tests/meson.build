@@ -10,10 +10,12 @@ if get_option('command').allowed()
     subdir('serve')
   endif
 endif
-subdir('release')
 subdir('api')
 subdir('steps')
 subdir('stress')
 subdir('field')
+field_include = include_directories('field')
+subdir('filesystems')
+subdir('release')
 subdir('fuzz')
 subdir('models')

@@ -1,0 +1,56 @@
+on_filesystem = executable('on_filesystem', 'on_filesystem.c', mount_source,
+  include_directories: support_include,
+)
+
+filesystems = executable('filesystems', 'close_test.c', 'liveness_test.c', 'overlay_test.c',
+  c_args: '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+  include_directories: field_include,
+  link_with: field_support,
+  dependencies: [test_support_dep, vershm_dep],
+)
+
+test('overlay', filesystems,
+  args: ['--tap=-', '--filter', 'overlay/*'],
+  depends: vershm_exe,
+  protocol: 'tap',
+  suite: 'overlayfs',
+  timeout: 300,
+)
+
+# What runs on each filesystem: the program and its arguments.
+runs = {
+  'liveness': [filesystems, '--filter', 'liveness/*'],
+  'storm': [stress, '--jobs', '1', '--filter', 'storm/*'],
+  'transactions': [meson.project_build_root() / 'tests/api/test-transactions'],
+}
+foreach name : ['death', 'honesty', 'identity', 'namespaces', 'waiting']
+  runs += {name: [field, '--filter', name + '/*']}
+endforeach
+
+# The runs that are left to the soak. The other suites use tmpfs already, where it has room.
+left_to_soak = {
+  'overlayfs': [],
+  'ext4': ['transactions'],
+  'xfs': ['transactions'],
+  'btrfs': ['transactions'],
+  'tmpfs': ['death', 'identity', 'storm', 'transactions', 'waiting'],
+}
+
+foreach type, long_runs : left_to_soak
+  short_suite = type == 'overlayfs' ? 'overlayfs' : 'filesystems'
+  foreach name, command : runs
+    test(f'@name@ on @type@', on_filesystem,
+      args: [type, command, '--tap=-'],
+      protocol: 'tap',
+      suite: name in long_runs ? 'soak' : short_suite,
+      timeout: 300,
+    )
+  endforeach
+  test(f'storm-long on @type@', on_filesystem,
+    args: [type, runs['storm'], '--tap=-'],
+    env: {'VERSHM_SOAK': '1'},
+    protocol: 'tap',
+    suite: 'soak',
+    timeout: 3600,
+  )
+endforeach

@@ -1,0 +1,458 @@
+/* Processes of release 1.0 and of the present library share one store. */
+#include "field.h"
+#include "peer.h"
+
+#include <linux/magic.h>
+#include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum release { FIRST, PRESENT, RELEASES };
+
+static enum release other_than(enum release release)
+{
+    return release == FIRST ? PRESENT : FIRST;
+}
+
+static void need_first_release(void)
+{
+    if (file_size(FIRST_LIBRARY) == 0)
+        cr_skip_test("no git history here holds release 1.0");
+    if (filesystem_of(test_dir()) == OVERLAYFS_SUPER_MAGIC)
+        cr_skip_test("release 1.0 does not work on overlayfs");
+    /* LD_PRELOAD cannot name a path with a space, as the build directory's may be. */
+    must_eq(symlink(FIRST_LIBRARY, temp_path("first.so")), 0);
+}
+
+TestSuite(mixed, .init = need_first_release);
+
+/* Peers */
+
+struct peer {
+    pid_t pid;
+    int socket;
+};
+
+static void tell(struct peer peer, enum verb verb, const char *text, int64_t number)
+{
+    struct request request = {.verb = verb, .number = number};
+    must_le(snprintf(request.text, sizeof request.text, "%s", text), sizeof request.text - 1);
+    must_eq(send(peer.socket, &request, sizeof request, MSG_NOSIGNAL), sizeof request);
+}
+
+static bool replies_within(struct peer peer, int timeout_ms)
+{
+    return poll(&(struct pollfd){.fd = peer.socket, .events = POLLIN}, 1, timeout_ms) > 0;
+}
+
+static struct reply hear(struct peer peer)
+{
+    struct reply reply;
+    must(replies_within(peer, 2 * PATIENCE_MS));
+    must_eq(read(peer.socket, &reply, sizeof reply), sizeof reply);
+    return reply;
+}
+
+static int64_t must_hear_at(int line, struct peer peer, vershm_status expected)
+{
+    struct reply reply = hear(peer);
+    if (reply.status != expected)
+        fail_at(__FILE__, line, "a peer got \"%s\", not \"%s\": %s", vershm_strerror(reply.status),
+                vershm_strerror(expected), reply.text);
+    return reply.number;
+}
+
+/* These return the reply's number. */
+#define must_hear(peer, expected) must_hear_at(__LINE__, (peer), (expected))
+#define must_get(peer, verb, text, number, expected) \
+    (tell(peer, verb, text, number), must_hear(peer, expected))
+#define must_do(peer, verb, text, number) must_get(peer, verb, text, number, VERSHM_OK)
+
+static struct peer peer_start(enum release release)
+{
+    const char *first = temp_path("first.so");
+    int sockets[2];
+    must_eq(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, sockets), 0);
+    struct peer peer = {child_fork(), sockets[0]};
+    if (peer.pid == 0) {
+        must_eq(dup2(sockets[1], STDIN_FILENO), STDIN_FILENO);
+        must(release == PRESENT || setenv("LD_PRELOAD", first, true) == 0);
+        execl(PEER_PROGRAM, "peer", (char *)NULL);
+        fail("cannot run %s", PEER_PROGRAM);
+    }
+    close(sockets[1]);
+    tell(peer, PEER_LIBRARY, "", 0);
+    must_eq(strcmp(hear(peer).text, first) == 0, release == FIRST);
+    return peer;
+}
+
+static struct peer peer_open(enum release release)
+{
+    struct peer peer = peer_start(release);
+    must_do(peer, PEER_OPEN, store_path(), 0);
+    return peer;
+}
+
+/* It exits normally, without closing the store. */
+static void peer_end(struct peer peer)
+{
+    must_eq(shutdown(peer.socket, SHUT_RDWR), 0);
+    child_join(peer.pid);
+    close(peer.socket);
+}
+
+static void peer_kill(struct peer peer)
+{
+    child_kill(peer.pid);
+    close(peer.socket);
+}
+
+/* Made by that release, and watched without becoming one of its users. */
+static vershm *store_made_by(enum release release)
+{
+    unlink(store_path());
+    peer_end(peer_open(release));
+    return store_open_read_only();
+}
+
+static void must_be_clean_to_both(const char *path)
+{
+    for (enum release release = 0; release < RELEASES; release++) {
+        struct peer peer = peer_start(release);
+        must_do(peer, PEER_OPEN, path, 0);
+        must_eq(must_do(peer, PEER_CHECK, "", 0), 0);
+        must_do(peer, PEER_RECLAIM, "", 0);
+        must_eq(must_do(peer, PEER_CHECK, "", 0), 0);
+        peer_end(peer);
+    }
+}
+
+static void finish(vershm *watcher)
+{
+    must_be_clean_to_both(store_path());
+    store_finish(watcher);
+}
+
+/* Counters */
+
+static void count_together(struct peer first, enum way first_way, struct peer present,
+                           enum way present_way)
+{
+    char key[32];
+    snprintf(key, sizeof key, "count %d %d", first_way, present_way);
+    tell(first, PEER_COUNT, key, first_way);
+    tell(present, PEER_COUNT, key, present_way);
+    must_hear(first, VERSHM_OK);
+    must_hear(present, VERSHM_OK);
+    int64_t total = must_do(first, PEER_STOP, "", 0) + must_do(present, PEER_STOP, "", 0);
+    must_eq(must_do(first, PEER_ADD, key, 0), total);
+}
+
+Test(mixed, counters_lose_no_update_with_locks_or_without)
+{
+    vershm *db = store_made_by(FIRST);
+    struct peer first = peer_open(FIRST);
+    struct peer present = peer_open(PRESENT);
+    for (enum way first_way = 0; first_way < BY_NAME; first_way++)
+        for (enum way present_way = 0; present_way < BY_NAME; present_way++)
+            count_together(first, first_way, present, present_way);
+    count_together(first, BY_NAME, present, BY_NAME);
+    must_eq(store_stats(db).recoveries, 0);
+    peer_end(first);
+    peer_end(present);
+    finish(db);
+}
+
+/* Transfers */
+
+enum { TELLERS = 4 };
+
+static int64_t number_in(vershm *db, vershm_bytes key)
+{
+    char text[32] = "";
+    vershm_info info;
+    vershm_status status = vershm_get(db, key, text, sizeof text - 1, &info);
+    if (status == VERSHM_NOT_FOUND)
+        return 0;
+    must_ok(status);
+    text[info.size] = '\0';
+    return strtoll(text, NULL, 10);
+}
+
+/* Each transfer that was cut short may be in the books without having been acknowledged. */
+static void must_balance(vershm *db, int64_t cut_short)
+{
+    int64_t total = 0;
+    for (uint64_t account = 0; account < ACCOUNTS; account++)
+        total += number_in(db, account_key(account));
+    must_eq(total, 0);
+    int64_t acknowledged = number_in(db, vershm_str(ACKNOWLEDGED));
+    must_lie_in(number_in(db, vershm_str(TRANSFERS)), acknowledged, acknowledged + cut_short);
+}
+
+static struct peer teller_start(unsigned seat, rng *random)
+{
+    struct peer teller = peer_open(seat % RELEASES);
+    must_do(teller, PEER_TRANSFER, "", (int64_t)rng_below(random, UINT32_MAX));
+    return teller;
+}
+
+Test(mixed, transfers_balance_whichever_release_is_killed)
+{
+    enum { KILLS = 100 };
+    vershm *db = store_made_by(PRESENT);
+    rng random = rng_new(0);
+    struct peer tellers[TELLERS];
+    for (unsigned seat = 0; seat < TELLERS; seat++)
+        tellers[seat] = teller_start(seat, &random);
+    for (unsigned kills = 0; kills < KILLS; kills++) {
+        unsigned seat = (unsigned)rng_below(&random, TELLERS);
+        sleep_us((int64_t)rng_below(&random, 500));
+        peer_kill(tellers[seat]);
+        tellers[seat] = teller_start(seat, &random);
+    }
+    for (unsigned seat = 0; seat < TELLERS; seat++)
+        peer_kill(tellers[seat]);
+
+    must_ge(number_in(db, vershm_str(TRANSFERS)), KILLS + TELLERS);
+    must_balance(db, KILLS + TELLERS);
+    must_be_clean_to_both(store_path());
+    must_balance(db, KILLS + TELLERS);
+    must_eq(store_stats(db).recoveries, KILLS + TELLERS);
+    store_finish(db);
+}
+
+/* Locks. Each test is run with the releases in both roles. */
+
+static void both_ways(void (*run)(vershm *db, enum release one, enum release other))
+{
+    for (enum release one = 0; one < RELEASES; one++) {
+        vershm *db = store_made_by(one);
+        run(db, one, other_than(one));
+        finish(db);
+    }
+}
+
+static struct peer peer_holding(enum release release, enum verb how, const char *key)
+{
+    struct peer peer = peer_open(release);
+    must_do(peer, how, key, VERSHM_NOWAIT);
+    return peer;
+}
+
+static void outlive_holders(vershm *db, enum release one, enum release other)
+{
+    struct peer survivor = peer_open(other);
+    for (enum verb how = PEER_LOCK; how <= PEER_SHARE; how++) {
+        struct peer holder = peer_holding(one, how, LOCKED_KEY);
+        tell(survivor, PEER_LOCK, LOCKED_KEY, PATIENCE_MS);
+        await_queued(db, survivor.pid);
+        peer_kill(holder);
+        must_hear(survivor, VERSHM_OK);
+        must_do(survivor, PEER_COMMIT, "", 0);
+
+        peer_kill(peer_holding(one, how, LOCKED_KEY));
+        must_do(survivor, PEER_LOCK, LOCKED_KEY, VERSHM_NOWAIT);
+        must_do(survivor, PEER_COMMIT, "", 0);
+    }
+    peer_end(survivor);
+}
+
+Test(mixed, dead_holder_is_freed_by_a_waiter_or_a_nowait_request_of_the_other)
+{
+    both_ways(outlive_holders);
+}
+
+static void must_be_kept_out(struct peer rival)
+{
+    must_do(rival, PEER_RECLAIM, "", 0);
+    must_get(rival, PEER_LOCK, LOCKED_KEY, VERSHM_NOWAIT, VERSHM_BUSY);
+    must_get(rival, PEER_LOCK, LOCKED_KEY, SHORT_WAIT_MS, VERSHM_TIMEOUT);
+    must_do(rival, PEER_ABORT, "", 0);
+}
+
+static void besiege_holders(vershm *db, enum release one, enum release other)
+{
+    struct peer rival = peer_open(other);
+    for (enum verb how = PEER_LOCK; how <= PEER_SHARE; how++) {
+        struct peer holder = peer_holding(one, how, LOCKED_KEY);
+        must_be_kept_out(rival);
+        child_freeze(holder.pid);
+        must_be_kept_out(rival);
+        child_thaw(holder.pid);
+        must_do(holder, PEER_COMMIT, "", 0);
+        must_do(rival, PEER_RECLAIM, "", 0);
+        must_eq(store_stats(db).clients, 2);
+        peer_end(holder);
+    }
+    must_eq(store_stats(db).recoveries, 0);
+    peer_end(rival);
+}
+
+Test(mixed, live_holder_is_never_freed_by_the_other)
+{
+    both_ways(besiege_holders);
+}
+
+/* Returns false for a round that shows nothing: on a loaded machine a waiter may fail to take its
+ * turn in time, and is then rightly passed over. */
+static bool serve_in_order(vershm *db, struct peer holder, const struct peer *waiters,
+                           unsigned count)
+{
+    enum { PASSED_OVER_MS = 100, SETTLED_MS = 2 };
+    int64_t turns = number_in(db, vershm_str(LOCKED_KEY));
+    must_do(holder, PEER_LOCK, LOCKED_KEY, PATIENCE_MS);
+    for (unsigned i = 0; i < count; i++) {
+        tell(waiters[i], PEER_TURN, LOCKED_KEY, 0);
+        await_queued(db, waiters[i].pid);
+    }
+    /* In its first millisecond a waiter may be overtaken. */
+    sleep_ms(SETTLED_MS);
+    int64_t start_ms = now_ms();
+    must_do(holder, PEER_COMMIT, "", 0);
+    bool in_order = true;
+    for (unsigned i = 0; i < count; i++)
+        in_order &= must_hear(waiters[i], VERSHM_OK) == ++turns;
+    must(in_order || now_ms() - start_ms >= PASSED_OVER_MS);
+    return in_order;
+}
+
+static void queue_both(vershm *db, enum release one, enum release other)
+{
+    enum { ROUNDS = 5 };
+    /* Each release comes behind itself and behind the other. */
+    enum release line[] = {other, one, one, other, other, one};
+    struct peer waiters[COUNT_OF(line)];
+    struct peer holder = peer_open(one);
+    /* Slots are taken in another order than places in the queue. */
+    for (size_t i = COUNT_OF(line); i-- > 0;) {
+        waiters[i] = peer_open(line[i]);
+        must_do(waiters[i], PEER_TURN, LOCKED_KEY, 0);
+    }
+    for (unsigned round = 0; round < ROUNDS; round++)
+        await_until(serve_in_order(db, holder, waiters, COUNT_OF(waiters)));
+    for (size_t i = 0; i < COUNT_OF(line); i++)
+        peer_end(waiters[i]);
+    peer_end(holder);
+}
+
+Test(mixed, waiters_of_both_are_served_in_order_of_arrival)
+{
+    both_ways(queue_both);
+}
+
+static void close_cycle(vershm *db, struct peer waiter, struct peer closer, bool closer_is_older)
+{
+    uint64_t deadlocks = store_stats(db).deadlocks;
+    if (closer_is_older)
+        must_do(closer, PEER_LOCK, "closer's", VERSHM_NOWAIT);
+    must_do(waiter, PEER_LOCK, "waiter's", VERSHM_NOWAIT);
+    if (!closer_is_older)
+        must_do(closer, PEER_LOCK, "closer's", VERSHM_NOWAIT);
+    tell(waiter, PEER_LOCK, "closer's", PATIENCE_MS);
+    await_queued(db, waiter.pid);
+    tell(closer, PEER_LOCK, "waiter's", PATIENCE_MS);
+
+    vershm_status waited = hear(waiter).status;
+    vershm_status closed = hear(closer).status;
+    must_say((waited == VERSHM_OK && closed == VERSHM_DEADLOCK) ||
+                 (waited == VERSHM_DEADLOCK && closed == VERSHM_OK),
+             "the waiter got \"%s\" and the closer \"%s\"", vershm_strerror(waited),
+             vershm_strerror(closed));
+    must_get(waiter, PEER_COMMIT, "", 0, waited);
+    must_get(closer, PEER_COMMIT, "", 0, closed);
+    must_eq(store_stats(db).deadlocks, deadlocks + 1);
+}
+
+/* A release may prefer the younger as the victim, and remember earlier victims. */
+static void deadlock_both(vershm *db, enum release one, enum release other)
+{
+    enum { ROUNDS = 8 };
+    struct peer waiter = peer_open(one);
+    struct peer closer = peer_open(other);
+    for (unsigned round = 0; round < ROUNDS; round++)
+        close_cycle(db, waiter, closer, round / 2 % 2);
+    peer_end(waiter);
+    peer_end(closer);
+}
+
+Test(mixed, deadlock_has_one_victim_whichever_closes_it)
+{
+    both_ways(deadlock_both);
+}
+
+/* Backups and the in-use mark */
+
+static void back_up_under_transfers(vershm *db, enum release one, enum release other)
+{
+    const char *restored = temp_path("backup" RESTORED);
+    rng random = rng_new(one);
+    struct peer tellers[TELLERS];
+    for (unsigned seat = 0; seat < TELLERS; seat++)
+        tellers[seat] = teller_start(seat, &random);
+    struct peer saver = peer_open(one);
+    struct peer restorer = peer_start(other);
+    int64_t before = number_in(db, vershm_str(ACKNOWLEDGED));
+    must_do(saver, PEER_BACKUP, temp_path("backup"), 0);
+    for (unsigned seat = 0; seat < TELLERS; seat++)
+        peer_kill(tellers[seat]);
+
+    unlink(restored);
+    must_do(restorer, PEER_RESTORE, temp_path("backup"), 0);
+    must_be_clean_to_both(restored);
+    vershm *copy = store_open_at(restored, NULL);
+    must_balance(copy, TELLERS);
+    must_ge(number_in(copy, vershm_str(ACKNOWLEDGED)), before);
+    store_finish(copy);
+    peer_end(saver);
+    peer_end(restorer);
+}
+
+Test(mixed, backup_of_one_is_whole_under_both_and_restored_by_the_other)
+{
+    both_ways(back_up_under_transfers);
+}
+
+static void copy_must_give(vershm_status expected)
+{
+    const char *copy = temp_path("copy");
+    for (enum release release = 0; release < RELEASES; release++) {
+        struct peer peer = peer_start(release);
+        unlink(copy);
+        copy_file(store_path(), copy);
+        must_get(peer, PEER_OPEN, copy, 0, expected);
+        peer_end(peer);
+    }
+}
+
+static void share_the_mark(vershm *db, enum release one, enum release other)
+{
+    /* The one that stays has only opened the store in the first round. */
+    for (int64_t writes = 0; writes <= 1; writes++) {
+        struct peer leaver = peer_open(one);
+        struct peer stayer = peer_open(other);
+        must_do(leaver, PEER_ADD, "writes", 1);
+        if (writes)
+            must_do(stayer, PEER_ADD, "writes", 1);
+        must_do(leaver, PEER_CLOSE, "", 0);
+        copy_must_give(VERSHM_CORRUPT);
+        must_do(stayer, PEER_CLOSE, "", 0);
+        copy_must_give(VERSHM_OK);
+        peer_end(leaver);
+        peer_end(stayer);
+    }
+
+    /* The mark of a killed user says that this is the same file, to the other release too. */
+    peer_kill(peer_holding(one, PEER_LOCK, LOCKED_KEY));
+    copy_must_give(VERSHM_CORRUPT);
+    peer_end(peer_open(other));
+    copy_must_give(VERSHM_OK);
+    must_hold(db, "writes", "3");
+}
+
+Test(mixed, only_the_last_user_of_either_clears_the_in_use_mark)
+{
+    both_ways(share_the_mark);
+}
