@@ -271,9 +271,11 @@ static void exec_from_other_thread(unsigned index, void *holder)
 }
 
 /* The process lives on, with its PID and its start time. A jail has no program to run. */
-static void outlive_exec(child_main *run)
+static void outlive_exec(child_main *run, unsigned contained)
 {
     for (unsigned circumstances = 0; circumstances < JAILED; circumstances++) {
+        if ((circumstances & CONTAINED) != contained)
+            continue;
         struct holder *holder = holder_new(circumstances, run);
         must_keep_slot(holder);
         counter_raise(&holder->step);
@@ -286,10 +288,44 @@ static void outlive_exec(child_main *run)
 
 Test(liveness, exec_gives_up_the_lock_and_the_slot)
 {
-    outlive_exec(exec_from_main_thread);
+    outlive_exec(exec_from_main_thread, 0);
+    outlive_exec(exec_from_main_thread, CONTAINED);
 }
 
 Test(liveness, exec_from_another_thread_gives_up_the_lock_and_the_slot)
 {
-    outlive_exec(exec_from_other_thread);
+    outlive_exec(exec_from_other_thread, 0);
+}
+
+Test(liveness, exec_from_another_thread_in_a_container_gives_up_the_lock_and_the_slot)
+{
+    outlive_exec(exec_from_other_thread, CONTAINED);
+}
+
+/* The kernel marks only the 2048 robust mutexes that a dying thread locked last. */
+static void bury_lock_under_own_mutexes(unsigned index, void *context)
+{
+    enum { MUTEXES = 3000 };
+    (void)index;
+    struct holder *holder = context;
+    vershm_txn *txn;
+    take_lock(holder, &txn);
+    pthread_mutex_t *mutexes = shared_alloc(MUTEXES * sizeof(pthread_mutex_t));
+    pthread_mutexattr_t robust;
+    must_eq(pthread_mutexattr_init(&robust), 0);
+    must_eq(pthread_mutexattr_setrobust(&robust, PTHREAD_MUTEX_ROBUST), 0);
+    for (size_t i = 0; i < MUTEXES; i++)
+        must(pthread_mutex_init(&mutexes[i], &robust) == 0 && pthread_mutex_lock(&mutexes[i]) == 0);
+    counter_raise(&holder->step);
+    sleep_until_killed();
+}
+
+Test(liveness, killed_container_whose_mutexes_the_kernel_did_not_reach_loses_its_lock)
+{
+    struct holder *holder = holder_new(CONTAINED, bury_lock_under_own_mutexes);
+    counter_raise(&holder->step);
+    counter_await(&holder->step, IDLE);
+    holder_kill(holder);
+    must_lose_lock_and_slot(holder, VERSHM_NOWAIT);
+    store_finish(holder->db);
 }
