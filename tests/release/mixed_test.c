@@ -220,7 +220,9 @@ Test(mixed, transfers_balance_whichever_release_is_killed)
     must_balance(db, KILLS + TELLERS);
     must_be_clean_to_both(store_path());
     must_balance(db, KILLS + TELLERS);
-    must_eq(store_stats(db).recoveries, KILLS + TELLERS);
+    must_eq(store_stats(db).clients, 0);
+    /* A slot counts again if the teller that was cleaning it up is killed too. */
+    must_ge(store_stats(db).recoveries, KILLS + TELLERS);
     store_finish(db);
 }
 
