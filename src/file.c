@@ -180,19 +180,47 @@ bool file_is_unlinked(struct file *file)
     return fd >= 0 && fstat(fd, &status) == 0 && status.st_nlink == 0;
 }
 
-uint64_t file_identity(struct file *file, bool by_device)
+/* An overlay's file:  | its time of birth, 32 bits | its inode, 16 | its name, 15 | 1 |
+ *
+ * An overlay gets another device number each time that a container starts, and in a rootless one a
+ * file that was copied up gets another inode. So it is the same file if it was born in the same
+ * tick of the clock, and has kept either its inode or its name. */
+#define BIRTH_BITS UINT64_C(0xffffffff00000000)
+#define INODE_BITS UINT64_C(0xffff0000)
+#define NAME_BITS UINT64_C(0xfffe)
+
+static uint64_t identify(struct file *file, bool as_overlay)
 {
     /* Inode numbers are reused at once; the time of birth tells such files apart. */
     struct statx status = {0};
     if (statx(file_descriptor(file), "", AT_EMPTY_PATH, STATX_BTIME, &status) != 0)
         return 0;
-    if (!(status.stx_mask & STATX_BTIME)) {
+    if (!(status.stx_mask & STATX_BTIME))
         status.stx_btime = (struct statx_timestamp){0};
-        by_device = true;
-    }
-    uint64_t facts[] = {by_device ? file->device : 0, file->inode,
-                        (uint64_t)status.stx_btime.tv_sec, status.stx_btime.tv_nsec};
-    return XXH3_64bits(facts, sizeof facts) | 1;
+    uint64_t facts[] = {file->device, file->inode, (uint64_t)status.stx_btime.tv_sec,
+                        status.stx_btime.tv_nsec};
+    if (!as_overlay || !(status.stx_mask & STATX_BTIME))
+        return XXH3_64bits(facts, sizeof facts) | 1;
+    const char *slash = strrchr(file->path, '/');
+    const char *name = slash ? slash + 1 : file->path;
+    return (XXH3_64bits(&facts[2], 2 * sizeof *facts) & BIRTH_BITS) |
+           (XXH3_64bits(&facts[1], sizeof *facts) & INODE_BITS) |
+           (XXH3_64bits(name, strlen(name)) & NAME_BITS) | 1;
+}
+
+uint64_t file_identity(struct file *file)
+{
+    return identify(file, file->filesystem == FILESYSTEM_OVERLAY);
+}
+
+bool file_had_identity(struct file *file, uint64_t present, uint64_t earlier)
+{
+    uint64_t differences = present ^ earlier;
+    if (!differences || file->filesystem != FILESYSTEM_OVERLAY)
+        return !differences;
+    /* Release 1.0 treats an overlay like any filesystem. */
+    return !(differences & (BIRTH_BITS | INODE_BITS)) ||
+           !(differences & (BIRTH_BITS | NAME_BITS)) || earlier == identify(file, false);
 }
 
 bool file_size_allowed(uint64_t size)

@@ -45,7 +45,10 @@ INTERNAL bool file_is_reopened_as(const struct file *file, int fd);
 INTERNAL bool file_is_unlinked(struct file *file);
 
 /* A hash of what tells this file from a copy. It is odd, or 0 if unknown. */
-INTERNAL uint64_t file_identity(struct file *file, bool by_device);
+INTERNAL uint64_t file_identity(struct file *file);
+
+/* Whether a file with the present identity is the one that had the earlier. */
+INTERNAL bool file_had_identity(struct file *file, uint64_t present, uint64_t earlier);
 
 /* Extends the file with real space, since touching a hole in a full filesystem raises SIGBUS. */
 INTERNAL bool file_reserve(int fd, uint64_t from_page, uint64_t to_page);

@@ -12,14 +12,6 @@ static uint32_t slots_ever_taken(struct control *control)
     return (uint32_t)min_u64(load_seq(&control->client_limit), VERSHM_MAX_CLIENTS);
 }
 
-static bool is_same_file(const struct usage *usage, struct file *file, struct control *control)
-{
-    uint64_t marked = load_seq(&control->file_id) | FILE_ID_SOUND;
-    /* Release 1.0 counts an overlay's device in. */
-    return marked == usage->file_id ||
-           (file->filesystem == FILESYSTEM_OVERLAY && marked == file_identity(file, true));
-}
-
 /* Nothing in memory has seen a reboot, whichever boot id a container is shown. */
 static bool is_same_boot(const struct usage *usage, const struct file *file,
                          struct control *control)
@@ -56,12 +48,12 @@ static vershm_status refuse_in_use(const struct file *file, bool same_boot)
 vershm_status usage_vet(struct usage *usage, struct file *file, struct control *control)
 {
     usage->boot_id = procfs_boot_id();
-    /* An overlay gets another device number each time that a container starts. */
-    if (!(usage->file_id = file_identity(file, file->filesystem != FILESYSTEM_OVERLAY)))
+    if (!(usage->file_id = file_identity(file)))
         return fail_system("cannot identify %s", file->path);
     uint64_t use = load_seq(&control->use);
     uint64_t marked_boot_id = load_seq(&control->boot_id);
-    bool same_file = is_same_file(usage, file, control);
+    bool same_file =
+        file_had_identity(file, usage->file_id, load_seq(&control->file_id) | FILE_ID_SOUND);
     bool same_boot = is_same_boot(usage, file, control);
     bool other_boot = !same_boot && usage->boot_id && marked_boot_id;
     if (same_file && same_boot)

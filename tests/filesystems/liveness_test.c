@@ -2,8 +2,10 @@
  * test's directory is. */
 #include "field.h"
 
+#include <linux/magic.h>
 #include <pthread.h>
 #include <signal.h>
+#include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -297,8 +299,18 @@ Test(liveness, exec_from_another_thread_gives_up_the_lock_and_the_slot)
     outlive_exec(exec_from_other_thread, 0);
 }
 
+/* P5 leaves out a death that neither a file lock, a mutex nor a PID can show. */
+static void need_lasting_file_locks(void)
+{
+    struct statfs status;
+    must_eq(statfs(test_dir(), &status), 0);
+    if (status.f_type == OVERLAYFS_SUPER_MAGIC)
+        cr_skip_test("on overlayfs, only the holder's own PID namespace can see this death");
+}
+
 Test(liveness, exec_from_another_thread_in_a_container_gives_up_the_lock_and_the_slot)
 {
+    need_lasting_file_locks();
     outlive_exec(exec_from_other_thread, CONTAINED);
 }
 
@@ -322,6 +334,7 @@ static void bury_lock_under_own_mutexes(unsigned index, void *context)
 
 Test(liveness, killed_container_whose_mutexes_the_kernel_did_not_reach_loses_its_lock)
 {
+    need_lasting_file_locks();
     struct holder *holder = holder_new(CONTAINED, bury_lock_under_own_mutexes);
     counter_raise(&holder->step);
     counter_await(&holder->step, IDLE);
