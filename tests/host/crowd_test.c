@@ -1,0 +1,130 @@
+/* A thousand waiters idle cheaply, and are all served, in order. */
+#include "host.h"
+
+enum {
+    WAITERS = 1000,
+    IDLE_WAKE_UPS_PER_S = 3300,
+    SETTLING_MS = 8000,
+    WINDOW_MS = 1000,
+    /* To be woken, to wait behind the new holder, and to fall asleep for good: with room to spare,
+     * yet far below a wake-up of everybody for each turn. */
+    SLEEPS_PER_TURN = 10,
+    /* A waiter that the scheduler stalls is rightly passed over. */
+    STALLED_PERCENT = 5,
+};
+
+static int64_t idle_wake_ups_since(int64_t since_ms)
+{
+    return (now_ms() - since_ms) * IDLE_WAKE_UPS_PER_S / 1000;
+}
+
+static void must_settle(const struct crowd *crowd)
+{
+    for (int64_t start_ms = now_ms();;) {
+        int64_t since_ms = now_ms();
+        uint64_t before = crowd_sleeps(crowd);
+        sleep_ms(WINDOW_MS);
+        int64_t wake_ups = (int64_t)(crowd_sleeps(crowd) - before);
+        if (wake_ups <= idle_wake_ups_since(since_ms))
+            return;
+        must_say(since_ms - start_ms < SETTLING_MS, "%" PRId64 " wake-ups in %" PRId64 " ms",
+                 wake_ups, now_ms() - since_ms);
+    }
+}
+
+static void idle_and_serve(enum crowd_kind kind)
+{
+    vershm *db = store_open();
+    for (uint64_t rounds = short_or_long(1, 10); rounds > 0; rounds--) {
+        struct crowd *crowd = crowd_gather(db, kind, WAITERS);
+        must_settle(crowd);
+
+        int64_t since_ms = now_ms();
+        uint64_t before = crowd_sleeps(crowd);
+        crowd_release(crowd);
+        crowd_await_served(crowd, WAITERS);
+        uint64_t sleeps = crowd_sleeps(crowd) - before;
+        must_le(sleeps, (int64_t)WAITERS * SLEEPS_PER_TURN + idle_wake_ups_since(since_ms));
+        must_le(crowd_out_of_order(crowd), WAITERS * STALLED_PERCENT / 100);
+        crowd_end(crowd);
+        if (kind == CROWD_WATCHING)
+            delete_rows(db, 0, WAITERS);
+    }
+    store_finish(db);
+}
+
+Test(crowd, exclusive_waiters_idle_cheaply_and_are_served_in_order)
+{
+    idle_and_serve(CROWD_EXCLUSIVE);
+}
+
+Test(crowd, shared_and_exclusive_waiters_idle_cheaply_and_are_served_in_order)
+{
+    idle_and_serve(CROWD_MIXED);
+}
+
+Test(crowd, waiters_that_hold_locks_idle_cheaply_and_are_served_in_order)
+{
+    idle_and_serve(CROWD_HOLDING);
+}
+
+Test(crowd, waiters_for_as_many_keys_idle_cheaply_and_are_served)
+{
+    idle_and_serve(CROWD_SPREAD);
+}
+
+Test(crowd, waiters_for_changes_idle_cheaply_and_are_served)
+{
+    idle_and_serve(CROWD_WATCHING);
+}
+
+/* Of each quarter of the queue, a run at the front is killed and the run behind it frozen. */
+static void kill_and_freeze(vershm *db, enum crowd_kind kind, unsigned size)
+{
+    enum { PARTS = 4 };
+    unsigned part = size / PARTS;
+    unsigned killed = part / 3;
+    unsigned frozen = part / 10;
+    struct crowd *crowd = crowd_gather(db, kind, size);
+    for (unsigned first = 0; first < size; first += part) {
+        crowd_kill(crowd, first, killed);
+        for (unsigned i = 0; i < frozen; i++)
+            child_freeze(crowd_pid(crowd, first + killed + i));
+    }
+    crowd_release(crowd);
+    crowd_await_served(crowd, size - PARTS * (killed + frozen));
+    for (unsigned first = 0; first < size; first += part)
+        for (unsigned i = 0; i < frozen; i++)
+            child_thaw(crowd_pid(crowd, first + killed + i));
+    crowd_await_served(crowd, size - PARTS * killed);
+    crowd_end(crowd);
+}
+
+Test(crowd, killed_and_frozen_waiters_strand_nobody)
+{
+    vershm *db = store_open();
+    for (enum crowd_kind kind = CROWD_EXCLUSIVE; kind <= CROWD_SPREAD; kind++)
+        kill_and_freeze(db, kind, (unsigned)short_or_long(120, WAITERS));
+    store_finish(db);
+}
+
+static void lock_unrelated_key(unsigned index, void *db)
+{
+    (void)index;
+    must_ok(vershm_commit(hold(db, "unrelated")));
+    trace_me();
+    must_ok(vershm_commit(hold(db, "unrelated")));
+}
+
+Test(crowd, unrelated_lock_takes_hardly_more_instructions)
+{
+    need_ptrace();
+    vershm *db = store_open();
+    put_text(db, "unrelated", "");
+    uint64_t alone = traced_count_instructions(traced_start(lock_unrelated_key, 0, db));
+    struct crowd *crowd = crowd_gather(db, CROWD_EXCLUSIVE, (unsigned)short_or_long(300, WAITERS));
+    uint64_t beside = traced_count_instructions(traced_start(lock_unrelated_key, 0, db));
+    must_le(beside, 2 * alone);
+    crowd_end(crowd);
+    store_finish(db);
+}
