@@ -296,6 +296,17 @@ Test(cancel, ends_a_restore)
     must_be_cancellable((struct guest){.call = restore, .cancels_itself = true});
 }
 
+static void salvage(struct guest *guest)
+{
+    vershm_observer observer = {sizeof observer, cancel_midway, NULL, guest};
+    vershm_salvage(store_path(), guest->output, NULL, &observer, NULL);
+}
+
+Test(cancel, ends_a_salvage)
+{
+    must_be_cancellable((struct guest){.call = salvage, .cancels_itself = true});
+}
+
 static char pipe_path[32];
 static int pipe_ends[2];
 
@@ -318,6 +329,64 @@ Test(cancel, ends_a_restore_that_waits_for_its_input)
     must_eq(pipe(pipe_ends), 0);
     snprintf(pipe_path, sizeof pipe_path, "/proc/self/fd/%d", pipe_ends[0]);
     must_be_cancellable((struct guest){.call = restore_from_pipe});
+}
+
+/* At any moment */
+
+static vershm_status count_twice(vershm_txn *txn, void *random)
+{
+    const char *keys[] = {"a", "b"};
+    uint64_t first = rng_below(random, 2);
+    vershm_status status = VERSHM_OK;
+    for (uint64_t i = 0; i < 2 && status == VERSHM_OK; i++)
+        status = vershm_lock(txn, vershm_str(keys[(first + i) % 2]),
+                             VERSHM_PESSIMISTIC_FORCE_INCREMENT, PATIENCE_MS);
+    sleep_us((int64_t)rng_below(random, 50));
+    return status;
+}
+
+struct rivalry {
+    vershm *db;
+    _Atomic uint64_t threads;
+    counter commits;
+};
+
+static void *keep_counting(void *context)
+{
+    struct rivalry *rivalry = context;
+    rng random = rng_new(++rivalry->threads);
+    while (vershm_transact(rivalry->db, count_twice, &random, NULL) == VERSHM_OK)
+        counter_raise(&rivalry->commits);
+    fail("%s", vershm_last_error());
+}
+
+/* Some are cancelled just as they are woken, get their turn or become a victim. */
+Test(cancel, at_random_moments_strands_nobody_and_loses_no_commit)
+{
+    enum { THREADS = 4 };
+    struct rivalry rivalry = {.db = store_open()};
+    rng random = rng_new(0);
+    pthread_t threads[THREADS];
+    put_text(rivalry.db, "a", "");
+    put_text(rivalry.db, "b", "");
+    for (size_t i = 0; i < THREADS; i++)
+        threads[i] = thread_start(keep_counting, &rivalry);
+    for (uint64_t left = short_or_long(150, 100000); left > 0; left--) {
+        pthread_t *thread = &threads[rng_below(&random, THREADS)];
+        counter_await(&rivalry.commits, counter_read(&rivalry.commits) + 1);
+        sleep_us((int64_t)rng_below(&random, 200));
+        must_eq(pthread_cancel(*thread), 0);
+        must(thread_join(*thread) == PTHREAD_CANCELED);
+        *thread = thread_start(keep_counting, &rivalry);
+    }
+    for (size_t i = 0; i < THREADS; i++) {
+        must_eq(pthread_cancel(threads[i]), 0);
+        must(thread_join(threads[i]) == PTHREAD_CANCELED);
+    }
+    must_ok(vershm_list_locks(rivalry.db, must_be_anothers, NULL));
+    must_eq(must_hold(rivalry.db, "a", ""), 1 + counter_read(&rivalry.commits));
+    must_eq(must_hold(rivalry.db, "b", ""), 1 + counter_read(&rivalry.commits));
+    store_finish(rivalry.db);
 }
 
 /* Where nothing is cancelled */

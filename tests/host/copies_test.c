@@ -1,6 +1,9 @@
 /* Two copies of the library in one process, as when a plugin brings its own. */
 #include "host.h"
 
+/* For a request that is refused at once. */
+enum { WAIT_MS = 2000 };
+
 struct side {
     struct library library;
     vershm *db;
@@ -41,7 +44,6 @@ static void *must_be_busy(void *context)
 
 Test(copies, thread_knows_its_own_lock_through_the_other_copy)
 {
-    enum { WAIT_MS = 2000 };
     open_both();
     for (size_t i = 0; i < 2; i++) {
         struct side *holder = &sides[i];
@@ -95,7 +97,7 @@ static void close_cycle_through_both(unsigned index, void *context)
     let_age();
     vershm_txn *txn = library_hold(&linked, sides[0].db, "a");
     player_queue(rival, "a");
-    must_give(ask(&sides[1], "b", PATIENCE_MS / 2), VERSHM_DEADLOCK);
+    must_give(ask(&sides[1], "b", WAIT_MS), VERSHM_DEADLOCK);
     must_ok(vershm_commit(txn));
     must_ok(player_answer(rival));
     player_finish(rival);

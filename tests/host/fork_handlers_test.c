@@ -243,3 +243,51 @@ Test(fork_handlers, may_take_a_mutex_that_is_held_around_calls)
     run_at_each_moment(fork_beside_mutex_holder,
                        &(struct handlers){lock_mutex, unlock_mutex, unlock_mutex});
 }
+
+static void *open_under_mutex(void *unused)
+{
+    must_eq(pthread_mutex_lock(&mutex), 0);
+    counter_raise(&steps);
+    counter_await(&steps, 2);
+    open_and_hold();
+    unlock_mutex();
+    sleep_until_killed();
+    return unused;
+}
+
+static counter *orphan_steps;
+
+static void leave_orphan(unsigned moment, void *handlers)
+{
+    load_and_open(moment, handlers);
+    thread_start(open_under_mutex, NULL);
+    counter_await(&steps, 1);
+    pid_t pid = fork();
+    must_ge(pid, 0);
+    if (pid != 0)
+        sleep_until_killed();
+    counter_raise(orphan_steps);
+    counter_await(orphan_steps, 2);
+    counter_raise(orphan_steps);
+}
+
+static void kill_parent_of_orphan(unsigned moment, void *handlers)
+{
+    orphan_steps = counter_new();
+    pid_t parent = child_start(leave_orphan, moment, handlers);
+    counter_await(orphan_steps, 1);
+    vershm *witness = store_open();
+    must_stay_locked(witness);
+    child_kill(parent);
+    must(!is_client(witness, parent));
+    must_ok(try_lock(witness, VERSHM_NOWAIT));
+    vershm_close(witness);
+    counter_raise(orphan_steps);
+    counter_await(orphan_steps, 3);
+}
+
+Test(fork_handlers, handle_opened_during_a_fork_dies_with_the_parent)
+{
+    run_at_each_moment(kill_parent_of_orphan,
+                       &(struct handlers){lock_mutex, unlock_mutex, unlock_mutex});
+}

@@ -40,6 +40,8 @@ static void read_up_to_flaw(vershm *db, size_t place, enum flaw flaw)
         if (i % OUTCOMES == PRESENT)
             must(payload_matches(buffers[i], VALUE_SIZE, i));
     }
+    for (size_t i = place; i < READS; i++)
+        must_give(reads[i].status, refusal);
 }
 
 Test(get_many, elements_before_a_failure_are_read)

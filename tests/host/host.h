@@ -19,6 +19,9 @@ void child_join_soon(pid_t pid);
 /* Runs a child to its end in that way. */
 void in_child(child_main *run, unsigned index, void *context);
 
+/* Whether vershm_list_clients() shows the process. */
+bool is_client(vershm *db, pid_t pid);
+
 /* The state of a process or thread as ps shows it: 'S' for a sleep that a signal would end. */
 char task_state(pid_t task);
 void await_asleep(pid_t task);

@@ -26,7 +26,7 @@ foreach name : [
 ]
   args = ['--tap=-', '--jobs', '4', '--filter', name + '/*']
   test(name, host, args: args, depends: ballast, protocol: 'tap', suite: 'host', timeout: 300)
-  if name in ['address_space', 'crowd', 'ended', 'fork_race', 'streams']
+  if name in ['address_space', 'cancel', 'crowd', 'ended', 'fork_race', 'streams']
     test(name + '-long', host,
       args: args, protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600,
     )

@@ -93,33 +93,35 @@ Test(paths, handle_keeps_to_its_file_when_the_link_moves)
 }
 
 /* Relative, so that the message has the word on its own account and not from a directory's name. */
-static void must_refuse(const char *word, vershm_status unless_creating)
+static void must_refuse(uint32_t flags, vershm_status status, const char *word)
 {
-    static const uint32_t flags[] = {VERSHM_CREATE, 0, VERSHM_RDONLY};
-    for (size_t i = 0; i < COUNT_OF(flags); i++) {
-        vershm_options options = VERSHM_OPTIONS_INIT;
-        options.flags = flags[i];
-        vershm *db;
-        vershm_status status = vershm_open("s", &options, &db);
-        must(status != VERSHM_OK && !db);
-        must_mention("%s", word);
-        if (flags[i] != VERSHM_CREATE)
-            must_give(status, unless_creating);
-    }
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags = flags;
+    vershm *db;
+    must_eq(chdir(test_dir()), 0);
+    must_give(vershm_open("s", &options, &db), status);
+    must_mention("%s", word);
     must_eq(count_entries("."), 1);
 }
 
 Test(paths, empty_file_is_refused_as_empty)
 {
-    must_eq(chdir(test_dir()), 0);
-    write_file("s", "");
-    must_refuse("empty", VERSHM_INCOMPATIBLE);
+    write_file(temp_path("s"), "");
+    must_refuse(VERSHM_CREATE, VERSHM_INCOMPATIBLE, "empty");
+    must_refuse(0, VERSHM_INCOMPATIBLE, "empty");
+    must_refuse(VERSHM_RDONLY, VERSHM_INCOMPATIBLE, "empty");
     must_eq(file_size("s"), 0);
 }
 
-Test(paths, dangling_link_is_refused_as_a_link)
+Test(paths, dangling_link_is_named_to_one_who_would_create)
 {
-    must_eq(chdir(test_dir()), 0);
     point("s", "nowhere");
-    must_refuse("link", VERSHM_NOT_FOUND);
+    must_refuse(VERSHM_CREATE, VERSHM_SYSTEM, "link");
+}
+
+Test(paths, dangling_link_is_named_to_one_who_only_opens)
+{
+    point("s", "nowhere");
+    must_refuse(0, VERSHM_NOT_FOUND, "link");
+    must_refuse(VERSHM_RDONLY, VERSHM_NOT_FOUND, "link");
 }

@@ -131,22 +131,16 @@ Test(raw_fork, new_thread_of_the_child_may_make_the_first_call)
     run_as_parent(try_each_first_call, true);
 }
 
-static vershm_status find_client(const vershm_client *client, void *pid)
-{
-    return client->pid == *(pid_t *)pid ? VERSHM_CANCELLED : VERSHM_OK;
-}
-
 /* The library's handlers for the end of a process and of a thread are its first calls here. */
 static void let_children_exit(unsigned index, void *context)
 {
     (void)index, (void)context;
-    pid_t self = getpid();
     put_text(db, "plain", "parent");
     pid_t pid = raw_child_fork();
     if (pid == 0)
         exit(EXIT_SUCCESS);
     child_join_soon(pid);
-    must_give(vershm_list_clients(db, find_client, &self), VERSHM_CANCELLED);
+    must(is_client(db, getpid()));
 
     hold_before_fork();
     pid = raw_child_fork();
@@ -183,4 +177,86 @@ static void kill_child_with_lock(unsigned index, void *context)
 Test(raw_fork, locks_of_the_child_live_and_die_with_it)
 {
     run_as_parent(kill_child_with_lock, 0);
+}
+
+/* Its child makes no call, and leaves when it is told. */
+static void hold_and_leave_orphan(unsigned index, void *steps)
+{
+    (void)index;
+    db = store_open();
+    hold(db, LOCKED_KEY);
+    pid_t pid = raw_fork();
+    must_ge(pid, 0);
+    if (pid != 0)
+        sleep_until_killed();
+    counter_raise(steps);
+    counter_await(steps, 2);
+    counter_raise(steps);
+}
+
+static void kill_parent_with_lock(unsigned index, void *context)
+{
+    (void)context;
+    counter *steps = counter_new();
+    pid_t parent = child_start(hold_and_leave_orphan, index, steps);
+    counter_await(steps, 1);
+    child_kill(parent);
+    must(!is_client(db, parent));
+    must_ok(try_lock(db, VERSHM_NOWAIT));
+    counter_raise(steps);
+    counter_await(steps, 3);
+}
+
+Test(raw_fork, child_does_not_keep_its_dead_parent_alive)
+{
+    run_as_parent(kill_parent_with_lock, 0);
+}
+
+static vershm_status fork_in_body(vershm_txn *txn, void *context)
+{
+    pid_t *pid = context;
+    must_ok(vershm_lock(txn, vershm_str(LOCKED_KEY), VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS));
+    must_ok(vershm_txn_put(txn, vershm_str(LOCKED_KEY), vershm_str("once"), VERSHM_ANY));
+    if ((*pid = raw_child_fork()) != 0) {
+        child_join_soon(*pid);
+        must_hold(db, LOCKED_KEY, NULL);
+    }
+    return VERSHM_OK;
+}
+
+static vershm_status fork_in_progress(uint64_t done, uint64_t total, void *context)
+{
+    (void)done, (void)total;
+    pid_t *pid = context;
+    if (*pid < 0 && (*pid = raw_child_fork()) != 0)
+        child_join_soon(*pid);
+    return VERSHM_OK;
+}
+
+/* Both processes return from the callback, the child first. */
+static void fork_in_callback(unsigned in_backup, void *context)
+{
+    (void)context;
+    pid_t pid = -1;
+    vershm_observer observer = {sizeof observer, fork_in_progress, NULL, &pid};
+    vershm_status status = in_backup ? vershm_backup_observed(db, temp_path("backup"), &observer)
+                                     : vershm_transact(db, fork_in_body, &pid, NULL);
+    must_give(status, pid == 0 ? VERSHM_INVALID : VERSHM_OK);
+    if (pid == 0)
+        return;
+    must(pid > 0);
+    if (in_backup)
+        must_ok(vershm_restore(temp_path("backup"), temp_path("restored"), NULL, NULL));
+    else
+        must_eq(must_hold(db, LOCKED_KEY, "once"), 1);
+}
+
+Test(raw_fork, child_does_not_finish_the_parents_transact)
+{
+    run_as_parent(fork_in_callback, false);
+}
+
+Test(raw_fork, child_does_not_finish_the_parents_backup)
+{
+    run_as_parent(fork_in_callback, true);
 }

@@ -51,6 +51,19 @@ void in_child(child_main *run, unsigned index, void *context)
     child_join_soon(child_start(run, index, context));
 }
 
+static vershm_status stop_at_client(const vershm_client *client, void *pid)
+{
+    return client->pid == *(pid_t *)pid ? VERSHM_CANCELLED : VERSHM_OK;
+}
+
+bool is_client(vershm *db, pid_t pid)
+{
+    vershm_status status = vershm_list_clients(db, stop_at_client, &pid);
+    if (status != VERSHM_CANCELLED)
+        must_ok(status);
+    return status == VERSHM_CANCELLED;
+}
+
 struct field {
     char text[32];
 };
