@@ -71,7 +71,12 @@ static void cancel_once(struct guest *guest)
     must_hold(guest->db, OWN_KEY, NULL);
 }
 
-/* Always 0 under a sanitizer, whose own leak check takes over. */
+/* Both are 0 under a sanitizer, whose own leak check takes over. */
+static uint64_t mapped_bytes(void)
+{
+    return SANITIZED ? 0 : own_size_bytes("VmSize");
+}
+
 static size_t heap_bytes(void)
 {
     struct mallinfo2 heap = mallinfo2();
@@ -85,11 +90,11 @@ static void must_leak_nothing(struct guest *guest)
     unsigned files = count_entries(test_dir());
     for (unsigned round = 0;; round++) {
         size_t heap = heap_bytes();
-        uint64_t mapped = own_size_bytes("VmSize");
+        uint64_t mapped = mapped_bytes();
         cancel_once(guest);
         must_eq(count_entries("/proc/self/fd"), descriptors);
         must_eq(count_entries(test_dir()), files);
-        if (heap_bytes() <= heap && (SANITIZED || own_size_bytes("VmSize") <= mapped))
+        if (heap_bytes() <= heap && mapped_bytes() <= mapped)
             return;
         must_say(round < MOST_ROUNDS, "each round leaks; the last, %zu bytes of the heap",
                  heap_bytes() - heap);

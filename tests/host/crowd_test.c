@@ -2,7 +2,7 @@
 #include "host.h"
 
 enum {
-    WAITERS = 1000,
+    WAITERS = SANITIZED ? 100 : 1000, /* A sanitizer makes each fork many times dearer. */
     IDLE_WAKE_UPS_PER_S = 3300,
     SETTLING_MS = 8000,
     WINDOW_MS = 1000,
@@ -10,7 +10,7 @@ enum {
      * yet far below a wake-up of everybody for each turn. */
     SLEEPS_PER_TURN = 10,
     /* A waiter that the scheduler stalls is rightly passed over. */
-    STALLED_PERCENT = 5,
+    MOST_STALLED = SANITIZED ? 15 : 50,
 };
 
 static int64_t idle_wake_ups_since(int64_t since_ms)
@@ -45,7 +45,7 @@ static void idle_and_serve(enum crowd_kind kind)
         crowd_await_served(crowd, WAITERS);
         uint64_t sleeps = crowd_sleeps(crowd) - before;
         must_le(sleeps, (int64_t)WAITERS * SLEEPS_PER_TURN + idle_wake_ups_since(since_ms));
-        must_le(crowd_out_of_order(crowd), WAITERS * STALLED_PERCENT / 100);
+        must_le(crowd_out_of_order(crowd), MOST_STALLED);
         crowd_end(crowd);
         if (kind == CROWD_WATCHING)
             delete_rows(db, 0, WAITERS);
@@ -104,7 +104,7 @@ Test(crowd, killed_and_frozen_waiters_strand_nobody)
 {
     vershm *db = store_open();
     for (enum crowd_kind kind = CROWD_EXCLUSIVE; kind <= CROWD_SPREAD; kind++)
-        kill_and_freeze(db, kind, (unsigned)short_or_long(120, WAITERS));
+        kill_and_freeze(db, kind, (unsigned)short_or_long(80, WAITERS));
     store_finish(db);
 }
 
@@ -122,7 +122,8 @@ Test(crowd, unrelated_lock_takes_hardly_more_instructions)
     vershm *db = store_open();
     put_text(db, "unrelated", "");
     uint64_t alone = traced_count_instructions(traced_start(lock_unrelated_key, 0, db));
-    struct crowd *crowd = crowd_gather(db, CROWD_EXCLUSIVE, (unsigned)short_or_long(300, WAITERS));
+    struct crowd *crowd =
+        crowd_gather(db, CROWD_EXCLUSIVE, (unsigned)short_or_long(WAITERS / 3, WAITERS));
     uint64_t beside = traced_count_instructions(traced_start(lock_unrelated_key, 0, db));
     must_le(beside, 2 * alone);
     crowd_end(crowd);

@@ -18,14 +18,19 @@ host = executable('host',
   dependencies: [test_support_dep, dependency('liburcu-bp'), cc.find_library('dl', required: false)],
 )
 
-# Most of these tests sleep, so several run side by side.
+# Most of these tests sleep, so several run side by side. With --tap=-, Criterion would drop what a
+# failing child prints.
 foreach name : [
   'address_space', 'backup_path', 'cancel', 'copies', 'crowd', 'ended', 'fork_handlers',
   'fork_race', 'get_many', 'give_back', 'lock_any', 'paths', 'raw_fork', 'rcu', 'slow_commit',
   'static_tls', 'streams', 'time_namespaces', 'victim',
 ]
-  args = ['--tap=-', '--jobs', '4', '--filter', name + '/*']
-  test(name, host, args: args, depends: ballast, protocol: 'tap', suite: 'host', timeout: 300)
+  args = ['--tap=/dev/stdout', '--jobs', '4', '--filter', name + '/*']
+  # A cancellation leaves AddressSanitizer's marks on the stack, unless it keeps its frames apart.
+  env = name == 'cancel' ? {'ASAN_OPTIONS': 'detect_stack_use_after_return=1'} : {}
+  test(name, host,
+    args: args, env: env, depends: ballast, protocol: 'tap', suite: 'host', timeout: 300,
+  )
   if name in ['address_space', 'cancel', 'crowd', 'ended', 'fork_race', 'streams']
     test(name + '-long', host,
       args: args, protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600,

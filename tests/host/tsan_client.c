@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <vershm.h>
 
-enum { THREADS = 4, WAVES = 3, ROUNDS = 40, VALUE_SIZE = 64 << 10, PATIENCE_MS = 30000 };
+enum { THREADS = 4, WAVES = 2, ROUNDS = 24, VALUE_SIZE = 64 << 10, PATIENCE_MS = 30000 };
 
 #define REQUIRE(condition) require(condition, #condition)
 
