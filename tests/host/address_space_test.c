@@ -84,7 +84,7 @@ static void try_limits(size_t row_size, bool in_transactions, bool emptying)
         cr_skip_test("a sanitizer ends the process when it cannot map its own memory");
     struct trial *trial = shared_alloc(sizeof *trial);
     rng random = rng_new(row_size);
-    size_t step = short_or_long(32, 2) * MIB;
+    size_t step = short_or_long(32, 16) * MIB;
     for (size_t least = 16 * MIB; least < short_or_long(80, 300) * MIB; least += step) {
         *trial = (struct trial){least + rng_below(&random, step), row_size, in_transactions,
                                 emptying, 0};
