@@ -36,7 +36,8 @@ static vershm_status open_or_create(const char *path, const vershm_options *opti
         if (errno != ENOENT || creations == MAX_CREATIONS)
             return fail_system("cannot open %s", path);
         if (!writable || !(options->flags & VERSHM_CREATE))
-            return fail(VERSHM_NOT_FOUND, "there is no store at %s", path);
+            return fail(VERSHM_NOT_FOUND, "there is no store at %s%s", path,
+                        is_dangling_link(path) ? ", which is a link to a missing file" : "");
         /* Whoever made the link would choose where we create a file. */
         if (is_dangling_link(path))
             return fail_system("%s is a link, and no store is created through one; name its "

@@ -13,9 +13,10 @@ enum { BASE_PATIENCE_US = 4, MAX_BACKOFF_POWER = 10, MAX_LONG_ABORTS = 4 };
 /* Shows those who wait for a long attempt that it is getting on: see claim_decide(). */
 HOT void show_progress(struct txn *txn, uint32_t index)
 {
-    enum { QUIET_ITEMS = 16 };
+    enum { ITEMS_PER_BEAT = 16 };
     struct actor *actor = txn->actor;
-    if (unlikely(index >= QUIET_ITEMS || txn->set.items[index].value_size > MAX_INLINE_BYTES) &&
+    if (unlikely((index + 1) % ITEMS_PER_BEAT == 0 ||
+                 txn->set.items[index].value_size > MAX_INLINE_BYTES) &&
         actor->attempt)
         store_relaxed(&actor->client->beat_ms, os_coarse_ms());
 }
@@ -64,10 +65,10 @@ static vershm_status validate(struct txn *txn, bool written_too)
         renewed = false;
         for (uint32_t i = 0; i < txn->set.count; i++) {
             struct item *item = &txn->set.items[i];
+            show_progress(txn, i);
             if (!(written_too ? item->read : needs_validation(item)))
                 continue;
             uint64_t version = item->version;
-            show_progress(txn, i);
             vershm_status status = validate_item(txn, item);
             if (status != VERSHM_OK)
                 return status;
@@ -181,10 +182,10 @@ static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct
     vershm_status status = VERSHM_OK;
     for (uint32_t i = 0; i < txn->set.count; i++) {
         struct item *item = &txn->set.items[i];
+        show_progress(txn, i);
         if (!item->write)
             continue;
         *locked = item;
-        show_progress(txn, i);
         status = item->hold.exclusive_entry ? stage_in_lock(txn, item, backup)
                                             : claim_item(txn, item, backup);
         if (status != VERSHM_OK || unlikely(actor_lost_commit(actor)))

@@ -43,29 +43,63 @@ static bool streams_are_open(void)
     return true;
 }
 
-static void unplug(int fd)
+enum stream { STREAM_CLOSED, STREAM_PLUGGED, STREAM_OPEN, STREAM_UNKNOWN };
+
+static enum stream look_at_stream(int fd)
+{
+    int flags = fcntl(fd, F_GETFL);
+    if (flags < 0)
+        return errno == EBADF ? STREAM_CLOSED : STREAM_UNKNOWN;
+    return flags & O_PATH ? STREAM_PLUGGED : STREAM_OPEN;
+}
+
+static void unplug(bool plugged[STREAMS])
 {
     int cause = errno;
-    int flags = fcntl(fd, F_GETFL);
-    /* Unless the application has put a stream of its own there meanwhile. */
-    if (flags < 0 ? errno != EBADF : flags & O_PATH)
-        descriptor_close(fd);
+    for (int fd = 0; fd < STREAMS; fd++) {
+        /* Unless the application has put a stream of its own there meanwhile. */
+        enum stream stream = plugged[fd] ? look_at_stream(fd) : STREAM_OPEN;
+        if (stream == STREAM_PLUGGED || stream == STREAM_UNKNOWN)
+            descriptor_close(fd);
+        plugged[fd] = false;
+    }
     errno = cause;
+}
+
+static bool plug(bool plugged[STREAMS])
+{
+    int fd;
+    while ((fd = open("/", O_PATH | OWN_FLAGS)) >= 0 && fd < STREAMS)
+        plugged[fd] = true;
+    if (fd >= 0)
+        descriptor_close(fd);
+    return fd >= 0;
+}
+
+/* Another copy of the library may take its plugs away at any moment. */
+static bool relies_on_others(const bool plugged[STREAMS])
+{
+    for (int fd = 0; fd < STREAMS; fd++)
+        if (!plugged[fd] && look_at_stream(fd) <= STREAM_PLUGGED)
+            return true;
+    return false;
 }
 
 static int open_between_plugs(const char *path, int flags, mode_t mode)
 {
+    /* Plugs that a fork has left behind never go, and are as good as our own. */
+    enum { MAX_TRIES = 50, LONGEST_PAUSE_NS = 200000 };
     bool plugged[STREAMS] = {false};
-    int fd;
-    while ((fd = open("/", O_PATH | OWN_FLAGS)) >= 0 && fd < STREAMS)
-        plugged[fd] = true;
-    if (fd >= 0) {
-        descriptor_close(fd);
-        fd = open(path, flags, mode);
+    bool writable = (flags & O_ACCMODE) != O_RDONLY;
+    bool ready;
+    for (uint32_t tries = 1;
+         (ready = plug(plugged)) && writable && tries < MAX_TRIES && relies_on_others(plugged);
+         tries++) {
+        unplug(plugged);
+        os_pause_ns(os_now_ns() % LONGEST_PAUSE_NS);
     }
-    for (int stream = 0; stream < STREAMS; stream++)
-        if (plugged[stream] && stream != fd)
-            unplug(stream);
+    int fd = ready ? open(path, flags, mode) : -1;
+    unplug(plugged);
     return fd;
 }
 

@@ -21,12 +21,14 @@ if not api_sanitized
   api_programs += {'steady': ['steady.c']}
 endif
 
+api_tests = {}
 foreach name, sources : api_programs
   program = executable('test-' + name, sources,
     c_args: api_args,
     link_with: api_fixtures,
     dependencies: [test_support_dep, vershm_dep],
   )
+  api_tests += {name: program}
   if name == 'scale'
     test(name, program, args: '--jobs=1', suite: 'soak', timeout: 1800)
   else

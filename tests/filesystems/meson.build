@@ -10,7 +10,7 @@ filesystems = executable('filesystems', 'close_test.c', 'liveness_test.c', 'over
 )
 
 test('overlay', filesystems,
-  args: ['--tap=-', '--filter', 'overlay/*'],
+  args: ['--tap=/dev/stdout', '--filter', 'overlay/*'],
   depends: vershm_exe,
   protocol: 'tap',
   suite: 'overlayfs',
@@ -21,7 +21,7 @@ test('overlay', filesystems,
 runs = {
   'liveness': [filesystems, '--filter', 'liveness/*'],
   'storm': [stress, '--jobs', '1', '--filter', 'storm/*'],
-  'transactions': [meson.project_build_root() / 'tests/api/test-transactions'],
+  'transactions': [api_tests['transactions']],
 }
 foreach name : ['death', 'honesty', 'identity', 'namespaces', 'waiting']
   runs += {name: [field, '--filter', name + '/*']}
@@ -40,14 +40,14 @@ foreach type, long_runs : left_to_soak
   short_suite = type == 'overlayfs' ? 'overlayfs' : 'filesystems'
   foreach name, command : runs
     test(f'@name@ on @type@', on_filesystem,
-      args: [type, command, '--tap=-'],
+      args: [type, command, '--tap=/dev/stdout'],
       protocol: 'tap',
       suite: name in long_runs ? 'soak' : short_suite,
       timeout: 300,
     )
   endforeach
   test(f'storm-long on @type@', on_filesystem,
-    args: [type, runs['storm'], '--tap=-'],
+    args: [type, runs['storm'], '--tap=/dev/stdout'],
     env: {'VERSHM_SOAK': '1'},
     protocol: 'tap',
     suite: 'soak',

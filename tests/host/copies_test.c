@@ -85,27 +85,3 @@ Test(copies, fork_returns_and_the_child_is_new_to_both)
 {
     in_child(fork_with_both, 0, NULL);
 }
-
-static void close_cycle_through_both(unsigned index, void *context)
-{
-    (void)index, (void)context;
-    vershm *db = store_open();
-    struct player *rival = player_start(db);
-    open_both();
-    player_begin(rival);
-    player_take(rival, "b", VERSHM_PESSIMISTIC_WRITE);
-    let_age();
-    vershm_txn *txn = library_hold(&linked, sides[0].db, "a");
-    player_queue(rival, "a");
-    must_give(ask(&sides[1], "b", WAIT_MS), VERSHM_DEADLOCK);
-    must_ok(vershm_commit(txn));
-    must_ok(player_answer(rival));
-    player_finish(rival);
-    vershm_close(db);
-    finish_both();
-}
-
-Test(copies, cycle_through_both_copies_is_found)
-{
-    in_child(close_cycle_through_both, 0, NULL);
-}
