@@ -13,6 +13,12 @@
 #define promise bit
 #define require(name, condition) assert((condition) || name)
 
+/* Sets of processes, as bits. The last three are about the process whose number is `me`. */
+#define bit_of(id) (1 << (id))
+#define is(set) ((set) & bit_of(me))
+#define add_to(set) set = set | bit_of(me)
+#define remove_from(set) set = set & ~bit_of(me)
+
 promise nobody_is_stuck;
 byte unfinished; /* Processes that have yet to reach their end. */
 #define start(process) run process; unfinished++
