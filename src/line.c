@@ -155,8 +155,10 @@ void line_join(struct actor *actor, const struct waiter *waiter, bool holds_else
                   (has_parked(actor, waiter->hash) || read_front(actor, waiter).count >= BATCH);
     store_relaxed(&actor->client->beat_ms, os_coarse_ms());
     store_release(&actor->client->wanted, waiter->hash);
-    store_release(&actor->client->ticket, waiter->ticket);
     roster_add(actor, waiter->hash, parked, holds_elsewhere);
+    /* Last, so that whoever is shown as waiting has its place. */
+    store_seq(&actor->client->ticket, waiter->ticket);
+    roster_count_wait(actor);
 }
 
 void line_leave(struct actor *actor, uint64_t hash)
@@ -171,11 +173,14 @@ void line_leave(struct actor *actor, uint64_t hash)
 
 bool line_is_ahead(struct actor *actor, const struct waiter *newcomer)
 {
+    /* The parked first, or one who is being moved up could be missed in both parts. */
+    if (!(newcomer->ticket & TICKET_UPGRADE) && has_parked(actor, newcomer->hash))
+        return true;
     struct roll roll = {.part = ROSTER_FRONT, .hash = newcomer->hash};
     for (struct waiter other; next_in_line(actor, &roll, &other);)
         if (waiter_yields_to(newcomer, &other))
             return true;
-    return !(newcomer->ticket & TICKET_UPGRADE) && has_parked(actor, newcomer->hash);
+    return false;
 }
 
 /* For one who has not joined: the front may be all sharers, and a writer be parked behind them. */
@@ -192,9 +197,10 @@ struct standing line_look(struct actor *actor, const struct waiter *waiter, bool
 {
     /* Before the front: one who is moved up meanwhile must not miss those who came with it. */
     bool parked = joined && roster_has(&roster_of(actor, waiter->id)->parked, waiter->id);
+    uint32_t parked_ahead = joined ? NO_CLIENT : find_parked_ahead(actor, waiter);
     struct front front = fill_front(actor, waiter);
-    if (!joined && front.ahead == NO_CLIENT)
-        front.ahead = find_parked_ahead(actor, waiter);
+    if (front.ahead == NO_CLIENT)
+        front.ahead = parked_ahead;
     if (!joined || (!parked && (front.earlier < 2 * BATCH || (waiter->ticket & TICKET_UPGRADE))))
         return (struct standing){front.ahead, false};
 

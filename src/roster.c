@@ -26,6 +26,10 @@ void roster_add(struct actor *actor, uint64_t hash, bool parked, bool elsewhere)
     client_set_add(&actor->control->queued, id);
     roster_set(&roster->listed, id, true);
     roster_open_line(actor, hash);
+}
+
+void roster_count_wait(struct actor *actor)
+{
     add_seq(&actor->control->listed_waits, 1);
     add_seq(&actor->control->totals.lock_waits, 1);
 }

@@ -39,9 +39,11 @@ static inline void roster_set(shared_u64 *word, uint32_t id, bool member)
         and_seq(word, ~bit_of(id));
 }
 
-/* Queues the actor, whose slot already says for what, and counts its wait. */
 INTERNAL void roster_add(struct actor *actor, uint64_t hash, bool parked, bool elsewhere);
 INTERNAL void roster_remove(struct actor *actor, uint32_t id);
+
+/* Due once for each roster_add(). */
+INTERNAL void roster_count_wait(struct actor *actor);
 
 /* All who wait in the store, for any key; with or without the parked. */
 INTERNAL uint32_t roster_count(const struct actor *actor, bool parked_too);

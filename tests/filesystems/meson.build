@@ -10,7 +10,7 @@ filesystems = executable('filesystems', 'close_test.c', 'liveness_test.c', 'over
 )
 
 test('overlay', filesystems,
-  args: ['--tap=/dev/stdout', '--filter', 'overlay/*'],
+  args: ['--tap=-', '--filter', 'overlay/*'],
   depends: vershm_exe,
   protocol: 'tap',
   suite: 'overlayfs',
@@ -40,14 +40,14 @@ foreach type, long_runs : left_to_soak
   short_suite = type == 'overlayfs' ? 'overlayfs' : 'filesystems'
   foreach name, command : runs
     test(f'@name@ on @type@', on_filesystem,
-      args: [type, command, '--tap=/dev/stdout'],
+      args: [type, command, '--tap=-'],
       protocol: 'tap',
       suite: name in long_runs ? 'soak' : short_suite,
       timeout: 300,
     )
   endforeach
   test(f'storm-long on @type@', on_filesystem,
-    args: [type, runs['storm'], '--tap=/dev/stdout'],
+    args: [type, runs['storm'], '--tap=-'],
     env: {'VERSHM_SOAK': '1'},
     protocol: 'tap',
     suite: 'soak',

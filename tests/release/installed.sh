@@ -63,9 +63,10 @@ exports_what_the_header_declares() {
 }
 
 # Visibility hides nothing in an archive, where a name such as heap_take would clash with a user's.
+# The compiler's reference to its unwinder has a name that no C program can.
 archive_keeps_to_its_prefix() {
     ! nm --extern-only --defined-only --just-symbols "$prefix/lib/libvershm.a" |
-        grep -Ev '^(vershm_|$)|:$' || fail "libvershm.a defines these names"
+        grep -Ev '^(vershm_|DW\.ref\.__gcc_personality_v0$|$)|:$' || fail "libvershm.a defines these names"
 }
 
 keeps_the_recorded_abi() {

@@ -6,7 +6,7 @@ stress = executable('stress',
 
 test('checker', stress, args: ['--filter', 'checker/*'], suite: 'stress', timeout: 300)
 foreach name : ['history', 'halt', 'storm']
-  args = ['--tap=/dev/stdout', '--jobs', '1', '--filter', name + '/*']
+  args = ['--tap=-', '--jobs', '1', '--filter', name + '/*']
   test(name, stress, args: args, protocol: 'tap', suite: 'stress', timeout: 300)
   test(name + '-long', stress,
     args: args, protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600,
