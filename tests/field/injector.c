@@ -123,7 +123,7 @@ UNSANITIZED void failing_free(void *memory)
 
 /* System calls */
 
-/* Calls that cannot fail when they are used rightly, and those that the test itself makes. */
+/* Calls that cannot fail when they are used rightly, and those that the test or malloc() makes. */
 static const uint32_t spared_calls[] = {
     SYS_brk,
     SYS_clock_gettime,
@@ -138,7 +138,7 @@ static const uint32_t spared_calls[] = {
     SYS_gettid,
     SYS_geteuid,
     SYS_lseek,
-    SYS_mprotect, /* Only malloc() calls it. */
+    SYS_mprotect,
     SYS_munmap,
     SYS_rt_sigprocmask,
     SYS_sched_yield,
