@@ -1,15 +1,23 @@
-# Lowest layer first; docs/design.md has the table.
+# A folder for each layer, lowest first. An include may not point to a later one: tools/layers reads
+# the order from here.
 vershm_sources = files(
-  'error.c', 'os.c', 'process.c', 'descriptor.c', 'procfs.c', 'draft.c',
-  'file.c', 'label.c', 'mapping.c', 'presence.c', 'usage.c', 'store.c', 'actor.c',
-  'client.c', 'guard.c', 'roster.c', 'mutex.c', 'contention.c', 'pageset.c', 'page.c', 'heap.c',
-  'key.c', 'value.c', 'index.c', 'rebuild.c',
-  'claim.c', 'log.c', 'read.c', 'write.c',
-  'reach.c', 'audit.c', 'recovery.c', 'reclaim.c',
-  'line.c', 'deadlock.c', 'queue.c', 'lock.c', 'workset.c', 'txn.c', 'commit.c',
-  'registry.c', 'session.c', 'handle.c', 'argument.c', 'archive.c', 'verify.c',
-  'api_open.c', 'api_record.c', 'api_txn.c', 'api_lock.c', 'api_transact.c', 'api_scan.c',
-  'backup.c', 'restore.c', 'check.c', 'inspect.c',
+  'system/error.c', 'system/buffer.c', 'system/decimal.c', 'system/os.c', 'system/process.c',
+  'system/descriptor.c', 'system/procfs.c', 'system/draft.c',
+  'file/file.c', 'file/header.c', 'file/mapping.c', 'file/presence.c', 'file/usage.c',
+  'file/store.c', 'file/actor.c',
+  'clients/client.c', 'clients/guard.c', 'clients/roster.c', 'clients/mutex.c',
+  'clients/contention.c',
+  'heap/pageset.c', 'heap/page.c', 'heap/heap.c',
+  'index/key.c', 'index/value.c', 'index/index.c', 'index/rebuild.c',
+  'records/claim.c', 'records/claim_list.c', 'records/read.c', 'records/write.c',
+  'recovery/reach.c', 'recovery/audit.c', 'recovery/recovery.c', 'recovery/reclaim.c',
+  'locks/line.c', 'locks/deadlock.c', 'locks/queue.c', 'locks/lock.c',
+  'txn/workset.c', 'txn/txn.c', 'txn/commit.c',
+  'session/registry.c', 'session/session.c', 'session/handle.c',
+  'maintenance/archive.c', 'maintenance/backup.c', 'maintenance/verify.c', 'maintenance/restore.c',
+  'maintenance/check.c', 'maintenance/census.c',
+  'api/argument.c', 'api/text.c', 'api/open.c', 'api/record.c', 'api/scan.c', 'api/txn.c',
+  'api/lock.c', 'api/transact.c', 'api/maintenance.c', 'api/inspect.c',
 )
 private_include = include_directories('.')
 
@@ -24,7 +32,7 @@ vershm_libraries = both_libraries('vershm', vershm_sources,
   c_args: vershm_args + ['-DVERSHM_ONE_UNIT', '-fno-semantic-interposition', '-fno-plt'] +
     cc.get_supported_arguments('-mprfchw'),
   override_options: ['unity=on', 'unity_size=100'],
-  include_directories: public_include,
+  include_directories: [public_include, private_include],
   dependencies: vershm_deps + xxhash_dep,
   gnu_symbol_visibility: 'hidden',
   link_args: [keep_loaded, '-Wl,--version-script=' + meson.current_source_dir() / 'vershm.map'],

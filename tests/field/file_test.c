@@ -1,5 +1,5 @@
 /* The file: its creation, its platform, its permissions and its name. */
-#include "format.h"
+#include "file/format.h"
 
 #include "field.h"
 
@@ -64,11 +64,11 @@ Test(file, racing_and_dying_creators_leave_one_whole_store)
         unfinished += race_creators(&random);
 }
 
-/* Mutexes are laid out differently there. The label says where a store was made. */
+/* Mutexes are laid out differently there. The header says where a store was made. */
 Test(file, store_of_another_libc_or_word_size_is_refused_by_name)
 {
     static const char platforms[][PLATFORM_BYTES] = {"s390x 64-bit musl", "i386 32-bit glibc"};
-    const off_t offset = offsetof(struct label, platform);
+    const off_t offset = offsetof(struct header, platform);
     char ours[PLATFORM_BYTES];
     vershm_close(store_open());
     int fd = open(store_path(), O_RDWR);

@@ -12,7 +12,7 @@ endif
 # The library never compares a script's own bytes, so tracing comparisons would only cost time.
 fuzzed = static_library('fuzzed', vershm_sources, trial_sources,
   c_args: vershm_args + ['-fsanitize=fuzzer-no-link', '-fno-sanitize-coverage=trace-cmp'],
-  include_directories: public_include,
+  include_directories: [public_include, private_include],
   dependencies: vershm_deps + xxhash_dep,
 )
 

@@ -8,7 +8,7 @@
  * Omits    Waiting (line.pml, deadlock.pml), the logs and the values (commit.pml). A CAS fails if
  *          the word has changed at all, as the guards ensure (replace.pml). The sharers are listed
  *          once, where the code counts them first.
- * Mirrors  src/lock.c, claim_is_lock() and tenure_is_in_force() in src/claim.c */
+ * Mirrors  src/locks/lock.c, claim_is_lock() and tenure_is_in_force() in src/records/claim.c */
 #include "common.pml"
 
 #define CLIENTS 3

@@ -6,7 +6,7 @@ test('format', format_test, suite: 'format', timeout: 120)
 
 executable('record_fixtures', 'record_fixtures.c', 'fixture.c', dependencies: vershm_dep)
 
-foreach name : ['installed', 'wrap']
+foreach name : ['installed', 'layers', 'wrap']
   test(name, find_program(name + '.sh'), suite: 'release', timeout: 300)
 endforeach
 

@@ -1,4 +1,4 @@
-/* Reads backups by the format in src/archive.h: a restore for each would cost more than the run. */
+/* Reads backups by the format in src/maintenance/archive.h: a restore for each would cost more than the run. */
 #include "calls.h"
 
 #include <endian.h>

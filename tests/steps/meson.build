@@ -9,7 +9,7 @@ endforeach
 vershm_stepped = static_library('vershm_stepped', vershm_sources,
   c_args: vershm_args + world_args + ['-DVERSHM_TEST_BUILD', '-DVERSHM_ONE_UNIT'],
   override_options: ['unity=on', 'unity_size=100', 'optimization=1'],
-  include_directories: public_include,
+  include_directories: [public_include, private_include],
   dependencies: vershm_deps + xxhash_dep,
 )
 

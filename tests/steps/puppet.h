@@ -5,7 +5,7 @@
 #ifndef STEPS_PUPPET_H
 #define STEPS_PUPPET_H
 
-#include "format.h"
+#include "file/format.h"
 #include "support.h"
 
 enum { MAX_PUPPETS = 6 };

@@ -1,6 +1,6 @@
 #include "sight.h"
 
-enum { BACKUP_NEXT_PAGE = 0xffffff }; /* See src/keep.h. */
+enum { BACKUP_NEXT_PAGE = 0xffffff }; /* See src/index/snapshot.h. */
 
 struct glance glance_at(const struct control *control)
 {

@@ -18,7 +18,7 @@ static void commit_of_every_kind(void)
 static void commit_over_two_log_blocks(void)
 {
     txn_begin();
-    for (uint32_t key = 0; key <= LOG_CLAIMS + 1; key++)
+    for (uint32_t key = 0; key <= CLAIMS_PER_BLOCK + 1; key++)
         if (key != COUNTER)
             txn_put(key, value_size);
     txn_commit();

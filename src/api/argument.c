@@ -1,0 +1,78 @@
+#include "api/argument.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <limits.h>
+
+vershm_status refuse_key(vershm_bytes key)
+{
+    if (key.size > VERSHM_MAX_KEY_SIZE)
+        return fail(VERSHM_TOO_BIG, "a key of %zu bytes is past the limit of %d", key.size,
+                    VERSHM_MAX_KEY_SIZE);
+    return fail(VERSHM_INVALID, "a key must not be %s", key.size ? "NULL" : "empty");
+}
+
+vershm_status refuse_value(vershm_bytes value)
+{
+    if (value.size > VERSHM_MAX_VALUE_SIZE)
+        return fail(VERSHM_TOO_BIG, "a value of %zu bytes is past the limit of %d (16 MiB)",
+                    value.size, VERSHM_MAX_VALUE_SIZE);
+    return fail(VERSHM_INVALID, "a value of %zu bytes must not be NULL", value.size);
+}
+
+vershm_status check_struct(const void *given, size_t size, const char *name)
+{
+    uint32_t struct_size = *(const uint32_t *)given;
+    if (struct_size < size)
+        return fail(VERSHM_INVALID,
+                    "%s has a struct_size of %" PRIu32 "; start from its _INIT macro", name,
+                    struct_size);
+    return VERSHM_OK;
+}
+
+vershm_status take_struct(void *defaults, const void *given, size_t size, const char *name)
+{
+    enum { PLAUSIBLE_BYTES = 4096 };
+    vershm_status status = given ? check_struct(given, size, name) : VERSHM_OK;
+    if (!given || status != VERSHM_OK)
+        return status;
+    uint32_t struct_size = *(const uint32_t *)given;
+    for (size_t i = size; i < struct_size; i++)
+        if (struct_size > PLAUSIBLE_BYTES || ((const unsigned char *)given)[i])
+            return fail(VERSHM_INVALID, "%s has fields that this release does not know", name);
+    memcpy(defaults, given, size);
+    return VERSHM_OK;
+}
+
+vershm_status check_path(const char *path)
+{
+    if (!path || !path[0])
+        return fail(VERSHM_INVALID, "a path must not be %s", path ? "empty" : "NULL");
+    if (strlen(path) < PATH_MAX)
+        return VERSHM_OK;
+    errno = ENAMETOOLONG;
+    return fail_system("cannot use a path of %zu bytes", strlen(path));
+}
+
+vershm_status take_options(vershm_options *options, const vershm_options *given)
+{
+    *options = (vershm_options)VERSHM_OPTIONS_INIT;
+    vershm_status status = take_struct(options, given, sizeof *options, "vershm_options");
+    if (status != VERSHM_OK)
+        return status;
+    if (options->flags & ~(uint32_t)(VERSHM_CREATE | VERSHM_RDONLY))
+        return fail(VERSHM_INVALID, "the flags %#" PRIx32 " are not all known", options->flags);
+    if (options->mode & ~0777U)
+        return fail(VERSHM_INVALID, "the mode %#" PRIo32 " is more than permissions",
+                    options->mode);
+    if (options->max_size && options->max_size < VERSHM_MIN_STORE_SIZE)
+        return fail(VERSHM_INVALID, "a max_size of %" PRIu64 " is below the least, %d (2 MiB)",
+                    options->max_size, VERSHM_MIN_STORE_SIZE);
+    return check_timeout(options->lock_timeout_ms);
+}
+
+vershm_status take_observer(vershm_observer *observer, const vershm_observer *given)
+{
+    *observer = (vershm_observer)VERSHM_OBSERVER_INIT;
+    return take_struct(observer, given, sizeof *observer, "vershm_observer");
+}

@@ -1,0 +1,267 @@
+/* The API's calls that begin, use and end a transaction. */
+#include "api/txn.h"
+
+#include "clients/contention.h"
+#include "records/claim_list.h"
+#include "recovery/reclaim.h"
+#include "txn/commit.h"
+
+/* Tokens look like aligned pointers, but lie above any address that a program usually has. */
+enum { TOKEN_STEP = 16, TOKEN_BATCH = TOKEN_STEP << 10 };
+
+static uint64_t new_token(struct thread *thread)
+{
+    static _Atomic uint64_t next_batch = UINT64_C(1) << 48;
+    if (unlikely(thread->next_token % TOKEN_BATCH == 0))
+        thread->next_token = atomic_fetch_add(&next_batch, TOKEN_BATCH);
+    uint64_t token = thread->next_token;
+    thread->next_token += TOKEN_STEP;
+    return token;
+}
+
+OUT_OF_LINE struct txn *txn_find_elsewhere(const vershm_txn *token)
+{
+    session_notice_fork();
+    struct session *session = token && this_thread() ? this_thread()->sessions : NULL;
+    while (session && session->txn.token != (uintptr_t)token)
+        session = session->next;
+    return session ? &session->txn : NULL;
+}
+
+vershm_status refuse_txn(const vershm_txn *token, const struct txn *txn)
+{
+    if (!token)
+        return fail(VERSHM_INVALID, "the transaction is NULL");
+    if (!txn)
+        return fail(VERSHM_INVALID, "the transaction has ended, or belongs to another thread or to "
+                                    "the parent process");
+    return fail(VERSHM_DEADLOCK,
+                "the transaction was the victim of a deadlock, and lost its locks");
+}
+
+vershm_status vershm_begin(vershm *db, vershm_txn **txn)
+{
+    struct session *session;
+    vershm_status status;
+    if ((status = check_given(txn, "txn")) != VERSHM_OK ||
+        (status = session_enter(db, TO_READ, &session)) != VERSHM_OK)
+        return status;
+    if (session->txn.state != TXN_CLOSED)
+        return fail(VERSHM_INVALID, "this thread has a transaction open on the handle already");
+    uint64_t token = new_token(this_thread());
+    txn_begin(&session->txn, token);
+    *txn = (vershm_txn *)token; /* NOLINT(performance-no-int-to-ptr): it is never followed. */
+    return VERSHM_OK;
+}
+
+/* A key's first get never conflicts, even with what another call has implied. The commit does. */
+HOT vershm_status observe_get(struct txn *txn, struct item *item, const struct reading *reading)
+{
+    vershm_status status = txn_observe(txn, item, reading->exists, reading->version);
+    if (unlikely(status != VERSHM_OK) && item->implied) {
+        txn->stale = true;
+        item->read = false;
+        status = txn_observe(txn, item, reading->exists, reading->version);
+    }
+    item->implied = item->any_version = false;
+    return status;
+}
+
+vershm_status txn_read_existence(struct txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    struct reading reading;
+    bool first = !item->read;
+    vershm_status status = record_look(txn->actor, &key, &reading);
+    if (status == VERSHM_OK)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status == VERSHM_OK && first) {
+        item->implied = true;
+        item->any_version = item->existed;
+    }
+    return status;
+}
+
+vershm_status txn_read_version(struct txn *txn, struct item *item)
+{
+    vershm_status status = txn_read_existence(txn, item);
+    if (status == VERSHM_OK)
+        item->implied = item->any_version = false;
+    return status;
+}
+
+/* An own write shows under the record's version. Unless that is told, a blind write stays blind. */
+static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *item, void *buffer,
+                                                size_t capacity, bool tells_version,
+                                                struct reading *reading)
+{
+    *reading = (struct reading){0};
+    if (item->write == WRITE_ERASE)
+        return VERSHM_NOT_FOUND;
+    if (tells_version && (!item->read || item->any_version)) {
+        struct key key = item_key(&txn->set, item);
+        struct reading base;
+        vershm_status status;
+        if ((status = record_look(txn->actor, &key, &base)) != VERSHM_OK ||
+            (status = observe_get(txn, item, &base)) != VERSHM_OK)
+            return status;
+    }
+    *reading =
+        (struct reading){item->existed ? item->version : VERSHM_ABSENT, item->value_size, true};
+    if (reading->size > capacity)
+        return VERSHM_TOO_SMALL;
+    bytes_copy(buffer, item_value(&txn->set, item).data, reading->size);
+    return VERSHM_OK;
+}
+
+FLATTEN vershm_status vershm_txn_get(vershm_txn *token, vershm_bytes key, void *buffer,
+                                     size_t capacity, vershm_info *info)
+{
+    struct txn *txn;
+    struct key hashed;
+    struct item *item;
+    vershm_status status;
+    if (unlikely((status = check_txn(token, &txn)) != VERSHM_OK ||
+                 (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
+                 (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
+                 (status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
+        return status;
+    struct reading reading;
+    if (unlikely(item->write))
+        return report_reading(read_own_write(txn, item, buffer, capacity, info, &reading), key,
+                              capacity, &reading, info);
+    uint64_t lock = item->hold.exclusive_entry;
+    if (!lock ||
+        !record_read_held(txn->actor, load_relaxed(&claim_list_entry(txn->actor, lock)->old),
+                          buffer, capacity, &reading))
+        status = record_read(txn->actor, &hashed, buffer, capacity, &reading);
+    if (likely(status == VERSHM_OK) || status == VERSHM_NOT_FOUND || status == VERSHM_TOO_SMALL) {
+        vershm_status observed = observe_get(txn, item, &reading);
+        if (unlikely(observed != VERSHM_OK))
+            return observed;
+    }
+    return report_reading(status, key, capacity, &reading, info);
+}
+
+/* Compares `expected` with the record as it is now, which counts as a read of it. If an earlier
+ * read differs, that one stays, and fails the commit. */
+static vershm_status check_expected(struct txn *txn, struct item *item, const struct key *key,
+                                    uint64_t expected, bool erase)
+{
+    if (expected == VERSHM_ANY || (expected == VERSHM_ABSENT && item->write == WRITE_ERASE))
+        return VERSHM_OK;
+    struct reading reading;
+    vershm_status status = record_look(txn->actor, key, &reading);
+    if (status != VERSHM_OK)
+        return status;
+    if (!item->read || (item->any_version && reading.exists))
+        (void)txn_observe(txn, item, reading.exists, reading.version);
+    item->any_version = false;
+    item->contradicted |= item->existed != reading.exists;
+    if (reading_version(&reading) == expected)
+        return VERSHM_OK;
+    contention_count(txn->actor, key->hash);
+    return fail_stale(key_bytes(key), erase, expected, reading_version(&reading));
+}
+
+HOT vershm_status begin_write(struct txn *txn, vershm_bytes key, uint64_t expected, bool erase,
+                              struct item **item)
+{
+    struct key hashed;
+    vershm_status status;
+    if (unlikely((status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
+                 (status = workset_get(&txn->set, &hashed, item)) != VERSHM_OK))
+        return status;
+    return check_expected(txn, *item, &hashed, expected, erase);
+}
+
+FLATTEN vershm_status vershm_txn_put(vershm_txn *token, vershm_bytes key, vershm_bytes value,
+                                     uint64_t expected)
+{
+    struct txn *txn;
+    struct item *item;
+    vershm_status status;
+    if (unlikely((status = check_value(value)) != VERSHM_OK ||
+                 (status = check_txn_writes(token, &txn)) != VERSHM_OK ||
+                 (status = begin_write(txn, key, expected, false, &item)) != VERSHM_OK))
+        return status;
+    return workset_put(&txn->set, item, value);
+}
+
+vershm_status vershm_txn_delete(vershm_txn *token, vershm_bytes key, uint64_t expected)
+{
+    struct txn *txn;
+    struct item *item;
+    vershm_status status;
+    if ((status = check_txn_writes(token, &txn)) != VERSHM_OK ||
+        (status = begin_write(txn, key, expected, true, &item)) != VERSHM_OK)
+        return status;
+    if (!item->write && !item->read && (status = txn_read_existence(txn, item)) != VERSHM_OK)
+        return status;
+    if (!(item->write ? item->write == WRITE_PUT : item->existed))
+        return fail_missing(key);
+    item->write = WRITE_ERASE;
+    item->value_size = 0;
+    return VERSHM_OK;
+}
+
+OUT_OF_LINE vershm_status txn_try_commit(const vershm_txn *token)
+{
+    struct txn *txn;
+    vershm_status status = check_txn(token, &txn);
+    if (status == VERSHM_OK && commit_writes(txn))
+        status = txn_need_client(txn);
+    if (status != VERSHM_OK)
+        return status;
+    do
+        status = commit_run(txn);
+    while (unlikely(status == VERSHM_FULL) && reclaim_index(txn->actor));
+    return status;
+}
+
+vershm_status vershm_commit(vershm_txn *token)
+{
+    vershm_status status = txn_try_commit(token);
+    vershm_abort(token);
+    return status;
+}
+
+static vershm_status find_touched(struct txn *txn, vershm_bytes key, struct item **item)
+{
+    struct key hashed;
+    vershm_status status = check_key(txn->actor, key, 0, &hashed);
+    if (status != VERSHM_OK)
+        return status;
+    *item = workset_find(&txn->set, &hashed);
+    if (!*item || !((*item)->read || (*item)->write || (*item)->increment))
+        return fail(VERSHM_INVALID, "the transaction has neither read nor written %s",
+                    quote(key).text);
+    return VERSHM_OK;
+}
+
+vershm_status vershm_commit_versions(vershm_txn *token, const vershm_bytes *keys, size_t count,
+                                     uint64_t *versions)
+{
+    struct txn *txn;
+    struct item *item;
+    vershm_status status;
+    if ((status = check_txn(token, &txn)) == VERSHM_OK &&
+        (status = check_array(keys, count, "keys")) == VERSHM_OK)
+        status = check_array(versions, count, "versions");
+    for (size_t i = 0; status == VERSHM_OK && i < count; i++)
+        status = find_touched(txn, keys[i], &item);
+    if (status == VERSHM_OK)
+        status = txn_try_commit(token);
+    for (size_t i = 0; status == VERSHM_OK && i < count; i++)
+        if (find_touched(txn, keys[i], &item) == VERSHM_OK)
+            versions[i] = item->committed;
+    vershm_abort(token);
+    return status;
+}
+
+void vershm_abort(vershm_txn *token)
+{
+    struct txn *txn = txn_find(token);
+    if (txn)
+        txn_end(txn);
+}

@@ -1,0 +1,460 @@
+/* The file, format 1. docs/format.md tells what a crash can leave in each part.
+ *
+ * The file is a row of 64 KiB pages. The first few are the control region. Each later one is carved
+ * into blocks of one size class, except that every 1024th holds the table of its region. Shared
+ * structures hold offsets from the start of the file, never pointers, and all zeroes is the initial
+ * state of everything but the header. */
+#ifndef VERSHM_FORMAT_H
+#define VERSHM_FORMAT_H
+
+#include "system/shared.h"
+
+#include <pthread.h>
+
+#define FORMAT_MAGIC "\x89vershm\n"
+enum { FORMAT_VERSION = 1 };
+
+/* The test build is so narrow that a few writes wrap a tag, rebuild a segment and deepen the trie.
+ * The header records the geometry, so neither build opens the other's stores. */
+#ifdef VERSHM_TEST_BUILD
+enum { TAG_BITS = 2, ROOT_BITS = 1, NODE_BITS = 1, SEGMENT_CLASSES = 2 };
+#else
+enum { TAG_BITS = 18, ROOT_BITS = 10, NODE_BITS = 6, SEGMENT_CLASSES = 8 };
+#endif
+enum { GEOMETRY = TAG_BITS << 24 | ROOT_BITS << 16 | NODE_BITS << 8 | SEGMENT_CLASSES };
+
+enum {
+    LINE_BYTES = 64,
+    PAGE_BYTES = 65536,
+    REGION_PAGES = 1024,
+    MAX_PAGES = (int)(VERSHM_MAX_STORE_SIZE / PAGE_BYTES),
+    MAX_REGIONS = MAX_PAGES / REGION_PAGES,
+    CONTROL_PAGES = 21,
+    RESERVE_PAGES = 3, /* Follow the control region; only for what a full store needs to go on. */
+    FIRST_COMMON_PAGE = CONTROL_PAGES + RESERVE_PAGES,
+    INITIAL_PAGES = 28,
+};
+
+/* Words
+ *
+ *     63        56 55     38 37            4 3     0
+ *     | fingerprint |   tag   | offset / 16  | flags |    a version word, in an index slot
+ *     |   buckets   |   tag   | offset / 16  | kind  |    an entry, in the root or in a node
+ */
+typedef uint64_t version_word;
+
+enum {
+    WORD_EMPTY = 0,     /* A slot that was never used. No slot returns to this. */
+    WORD_FROZEN = 1,    /* The slot changes no more. Alone, it seals an empty slot. */
+    WORD_TOMBSTONE = 2, /* Deleted; the block keeps the key and its last version. */
+    WORD_CLAIM = 4,     /* The offset is that of a struct claim. */
+    WORD_SPARE = 8,
+    WORD_FLAGS = 15,
+    WORD_DROPPED = WORD_TOMBSTONE, /* All that is left of a dropped tombstone. */
+};
+
+enum {
+    ENTRY_VACANT = 0, /* No segment. The bits above the kind are the version floor. */
+    ENTRY_SEGMENT = 1,
+    ENTRY_NODE = 2,
+    ENTRY_TO_VACATE = 3, /* Only as a successor: the segment will leave its entry vacant. */
+};
+
+enum { TAG_SHIFT = 38, TOP_SHIFT = 56, TAG_MAX = (1 << TAG_BITS) - 1 };
+#define WORD_OFFSET_MASK ((UINT64_C(1) << TAG_SHIFT) - 16)
+#define VERSION_LIMIT (UINT64_C(1) << 59) /* Versions stay below; a vacant entry holds 60 bits. */
+
+HOT uint64_t word_offset(uint64_t word)
+{
+    return word & WORD_OFFSET_MASK;
+}
+
+HOT uint32_t word_tag(uint64_t word)
+{
+    return (uint32_t)(word >> TAG_SHIFT) & TAG_MAX;
+}
+
+HOT uint32_t word_top(uint64_t word)
+{
+    return (uint32_t)(word >> TOP_SHIFT);
+}
+
+HOT uint64_t word_with_top(uint64_t reference, uint32_t top)
+{
+    return reference | top * (UINT64_C(1) << TOP_SHIFT);
+}
+
+HOT uint32_t entry_kind(uint64_t entry)
+{
+    return (uint32_t)entry & 15;
+}
+
+HOT uint64_t entry_vacant(uint64_t floor)
+{
+    return floor << 4;
+}
+
+HOT uint64_t entry_floor(uint64_t vacant)
+{
+    return vacant >> 4;
+}
+
+/* Blocks
+ *
+ * Every block begins with its state:  | backup mark, 32 bits | tag, 28 bits | kind, 4 bits |
+ */
+enum block_kind {
+    BLOCK_FREE,
+    BLOCK_RAW, /* Taken, with nothing in it that others may follow. */
+    BLOCK_VALUE,
+    BLOCK_LARGE,
+    BLOCK_CHUNK,
+    BLOCK_SEGMENT,
+    BLOCK_NODE,
+    BLOCK_CLAIM_LIST,
+    BLOCK_SHARE,
+};
+
+HOT uint64_t state_make(enum block_kind kind, uint32_t tag, uint32_t mark)
+{
+    return (uint64_t)mark << 32 | tag << 4 | (uint32_t)kind;
+}
+
+HOT enum block_kind state_kind(uint64_t state)
+{
+    return (enum block_kind)(state & 15);
+}
+
+HOT uint32_t state_tag(uint64_t state)
+{
+    return ((uint32_t)state >> 4) & TAG_MAX;
+}
+
+HOT uint32_t state_mark(uint64_t state)
+{
+    return (uint32_t)(state >> 32);
+}
+
+/* A record: its key, then its value or, under SHAPE_LARGE, a chunk table at the next multiple of
+ * eight. */
+struct block {
+    shared_u64 state;
+    shared_u64 version;
+    shared_u32 shape; /* | value size, 16 bits | flags, 5 bits | key size, 11 bits | */
+    unsigned char bytes[];
+};
+
+enum {
+    BLOCK_HEADER_BYTES = offsetof(struct block, bytes),
+    SHAPE_KEY_SIZE = 0x7ff,
+    SHAPE_NAME = 0x800, /* The key is an advisory name. */
+    SHAPE_KEY = SHAPE_KEY_SIZE | SHAPE_NAME,
+    SHAPE_LARGE = 0x1000,
+    SHAPE_PLACEHOLDER = 0x2000, /* A tombstone that never was a value. */
+    SHAPE_SPARE = 0xc000,       /* For headers with more fields, such as a time of expiry. */
+    SHAPE_VALUE_SHIFT = 16,
+    MAX_INLINE_BYTES = 16320, /* Of a block that holds a record or a chunk. */
+};
+
+struct chunk_table {
+    shared_u64 value_size;
+    shared_u64 chunks[]; /* Offsets. 0 while the value is being built or freed. */
+};
+
+struct chunk {
+    shared_u64 state;
+    shared_u64 parent; /* The offset of the record. */
+    shared_u64 index;
+    unsigned char bytes[];
+};
+
+enum { CHUNK_PAYLOAD_BYTES = MAX_INLINE_BYTES - sizeof(struct chunk) };
+
+/* A leaf of the index, whose slots are version words in buckets of one line; or a node, whose slots
+ * are entries. */
+struct segment {
+    shared_u64 state;
+    shared_u64 parent;    /* The offset of the node whose entry this block is for. 0: the root. */
+    shared_u64 index;     /* Of that entry. */
+    shared_u64 successor; /* The entry that will replace this segment's. Set once. */
+    shared_u64 floor;     /* No key without a slot here had a higher version. */
+    shared_u64 used;      /* Slots taken, roughly. */
+    shared_u64 born; /* The epoch at its making, plus one: an entry recurs only with another. */
+    uint64_t spare;
+    shared_u64 slots[];
+};
+
+enum { BUCKET_SLOTS = 8, MAX_BUCKETS = 254, NODE_ENTRIES = 1 << NODE_BITS };
+enum { NODE_BYTES = sizeof(struct segment) + NODE_ENTRIES * sizeof(shared_u64) };
+
+enum claim_mode {
+    CLAIM_NONE,
+    CLAIM_SHARED, /* In a share block. In a claim list it only notes that the client is in one. */
+    CLAIM_EXCLUSIVE, /* A lock. */
+    CLAIM_ATTEMPT,   /* Of one attempt to commit. */
+};
+
+struct claim {
+    shared_u64 old;      /* The word before the claim: a value or a tombstone. */
+    shared_u64 staged;   /* The word after it, if the owner commits. 0: none. */
+    shared_u64 hash;     /* Of the key. */
+    shared_u32 owner;    /* | client, 16 bits | enum claim_mode, 16 bits | */
+    shared_u32 since_ms; /* When a lock was taken, on the coarse monotonic clock. */
+};
+
+enum { CLAIMS_PER_BLOCK = 7 };
+
+struct claim_list {
+    shared_u64 state;
+    shared_u64 older;  /* The offset of the block before it. */
+    shared_u64 txn_id; /* Whose it is: see txn_id_of(). */
+    shared_u64 used;
+    struct claim claims[CLAIMS_PER_BLOCK];
+};
+
+/* A shared lock. It never changes; joining replaces it. */
+struct share {
+    shared_u64 state;
+    shared_u64 count;
+    struct claim claim;
+    shared_u64 txn_ids[]; /* Each holds the lock for as long as that transaction holds any. */
+};
+
+/* Pages */
+
+enum {
+    CLASS_NONE = 0,
+    FIRST_DATA_CLASS = 1,
+    FIRST_SEGMENT_CLASS = 36,
+    CLAIM_LIST_CLASS = 44,
+    CLASS_COUNT = 45,
+};
+
+/* Sets of pages. Those below CLASS_COUNT hold the pages with free blocks of that class. */
+enum {
+    PAGES_EMPTY = CLASS_COUNT, /* May be carved anew. */
+    PAGES_SUSPECT,             /* Due for an audit. */
+    PAGES_WITH_TOMBSTONES,     /* Hold a tombstone. */
+    PAGE_SETS,
+};
+
+/* A page's state:  | carver's client, 16 bits | flags, 8 bits | class, 8 bits |  0: never used. */
+enum { PAGE_CLASS_MASK = 0xff, PAGE_USED = 0x100, PAGE_BUSY = 0x200, PAGE_CARVER_SHIFT = 16 };
+
+struct page {
+    shared_u64 free_bits[32]; /* A hint; each block's state is the truth. */
+};
+
+/* Lies REGION_TABLE_OFFSET into its region. */
+struct region {
+    shared_u32 states[REGION_PAGES];
+    shared_u32 deletes_to_audit[REGION_PAGES];
+    shared_u64 sets[PAGE_SETS][REGION_PAGES / 64];
+};
+
+enum { REGION_TABLE_OFFSET = 4096 };
+
+/* Clients
+ *
+ * The status of a client's transaction:  | number, 52 bits | patience, 7 bits | flags, 5 bits |
+ */
+enum {
+    STATUS_LOCKS = 3, /* Not 0: its locks are in force. 1 and 2 name the mutex that it holds. */
+    STATUS_LOCKS_NO_MUTEX = 3,
+    STATUS_COMMITTING = 4,
+    STATUS_COMMITTED = 8,
+    STATUS_READS = 16, /* The commit rests on reads that it has neither claimed nor locked. */
+    STATUS_PATIENCE_SHIFT = 5,
+    STATUS_NUMBER_SHIFT = 12,
+    STATUS_LOW_BITS = (1 << STATUS_NUMBER_SHIFT) - 1,
+};
+
+/* Names one transaction of one client:  | number, 52 bits | client, 12 bits | */
+HOT uint64_t txn_id_of(uint32_t client, uint64_t status)
+{
+    return (status & ~(uint64_t)STATUS_LOW_BITS) | client;
+}
+
+HOT uint32_t txn_id_client(uint64_t txn_id)
+{
+    return (uint32_t)txn_id & STATUS_LOW_BITS;
+}
+
+/* What a client has in hand: see guard.h. */
+enum guard {
+    GUARD_PAGE,    /* A page being carved, audited or hinted at; a mutex being slept on. */
+    GUARD_SEGMENT, /* The segment that a CAS is meant for. */
+    GUARD_WORD,    /* What that CAS expects. */
+    GUARD_OTHER,   /* The block that a claim will let go of; a placeholder; a successor. */
+    GUARD_PART,    /* A chunk, a child segment or a claim list block. */
+    GUARD_FRESH,   /* The block that the CAS will publish. */
+    CALL_GUARDS,
+    /* Cleaning up can interrupt a call, so it has guards of its own. It publishes nothing. */
+    CLEANUP_GUARDS = GUARD_FRESH,
+    CLIENT_GUARDS = CALL_GUARDS + CLEANUP_GUARDS,
+};
+
+enum claim_list_name { CLAIMS_OF_LOCKS, CLAIMS_OF_ATTEMPT, CLAIM_LISTS };
+enum { CACHE_BLOCKS = 8, CLIENT_MUTEXES = 2, COMMAND_BYTES = 16 };
+
+enum { PID_DEPARTED = 1 << 30 };
+
+/* A slot's owner: see presence.h. With none of these bits, it is the number of a locked byte.
+ *
+ *     witnessed:  | 0 0 1 | has its witness | serial, 18 bits | PID namespace, 20 | PID, 22 |
+ *     borrowed:   | 1 | serial, 9 bits | PID namespace, 32 | PID, 22 |      by release 1.0 alone
+ */
+#define OWNER_BORROWED (UINT64_C(1) << 63)
+#define OWNER_DEAD (UINT64_C(1) << 62)
+#define OWNER_WITNESSED (UINT64_C(1) << 61)
+#define OWNER_HAS_WITNESS (UINT64_C(1) << 60)
+
+/* While a client waits for a lock, GUARD_OTHER holds no offset but this bit and its age: see
+ * ticket.h. */
+#define GUARD_IS_AGE (UINT64_C(1) << 63)
+
+union mutex_room {
+    pthread_mutex_t mutex;
+    shared_u32 words[2];
+    uint64_t room[6];
+};
+
+enum { WITNESS_MUTEX = 1 }; /* Of a witnessed client, whose transactions have the other. */
+
+struct client {
+    _Alignas(LINE_BYTES) shared_u64 guards[CLIENT_GUARDS];
+    shared_u64 commits;
+    shared_u32 cache_pages[CACHE_BLOCKS]; /* Where the blocks in its cache lie. */
+
+    shared_u64 status;
+    shared_u64 claim_lists[CLAIM_LISTS]; /* The offset of each one's newest block. */
+    shared_u64 conflicts;
+    shared_u64 owner;  /* The identity of its process (see presence.h). 0: the slot is free. */
+    shared_u64 thread; /* A random name for its thread, the same under every handle. */
+    shared_u64 wanted; /* The hash of the key that it queues for. */
+    shared_u64 ticket; /* Its place in that queue: see queue.h. 0: not queued. */
+
+    union mutex_room mutexes[CLIENT_MUTEXES];
+    shared_u32 beat_ms; /* When it last showed, or will next, that it is waiting or committing. */
+    shared_u32 turn;    /* A futex, changed when the queue has moved. */
+    shared_u32 pid;     /* With PID_DEPARTED once its process has begun to exit. */
+    shared_u32 pid_namespace;
+    char command[COMMAND_BYTES];
+};
+
+/* The futex within a robust mutex. The kernel defines its bits: the holder's thread id,
+ * FUTEX_WAITERS and FUTEX_OWNER_DIED. */
+HOT shared_u32 *mutex_word(struct client *client, uint32_t which)
+{
+#ifdef __GLIBC__
+    _Static_assert(offsetof(pthread_mutex_t, __data.__lock) == 0, "glibc's futex comes first");
+    return &client->mutexes[which].words[0];
+#else
+    return &client->mutexes[which].words[1];
+#endif
+}
+
+struct client_set {
+    shared_u64 bits[VERSHM_MAX_CLIENTS / 64];
+};
+
+enum { ROSTER_KEY_BITS = 12 };
+
+/* Hints about the waits of 64 clients, a bit for each in every word: see roster.h. */
+struct roster {
+    shared_u64 listed;
+    shared_u64 parked;
+    shared_u64 lapsed;
+    shared_u64 elsewhere;
+    shared_u64 key_bits[ROSTER_KEY_BITS];
+};
+
+/* The control region */
+
+enum { SECRET_BYTES = 192, PLATFORM_BYTES = 48, WATCH_WORDS = 256, SAMPLES = 64 };
+
+/* Written before the file has a name, and never again. */
+struct header {
+    char magic[8];
+    uint32_t format; /* Little-endian on every platform. */
+    uint32_t geometry;
+    char platform[PLATFORM_BYTES]; /* Architecture and libc, in words. */
+    uint64_t store_id;
+    uint64_t max_pages;
+    unsigned char secret[SECRET_BYTES];
+    uint64_t checksum; /* XXH3 of the above. */
+};
+
+/* The in-use mark:  | times set, 62 bits | flags, 2 bits | */
+enum { USE_MARKED = 1, USE_SYNCED = 2, USE_STEP = 4 };
+enum { FILE_ID_SOUND = 1 }; /* Cleared when a sync has failed. */
+
+struct sample {
+    shared_u64 hash;
+    shared_u64 count;
+    shared_u64 seen_ms;
+};
+
+struct totals {
+    shared_u64 lock_waits;
+    shared_u64 timeouts;
+    shared_u64 deadlocks;
+    shared_u64 recoveries;
+};
+
+struct control {
+    struct header header;
+
+    /* Every call reads this line, and few write it. */
+    _Alignas(2 * LINE_BYTES) shared_u64 epoch; /* Counts tag wraps and carvings of used pages. */
+    shared_u64 backup;                         /* See snapshot.h. */
+    shared_u64 client_limit;                   /* No slot from here on was ever taken. */
+    shared_u64 pages;                          /* The file has at least this many. */
+
+    _Alignas(2 * LINE_BYTES) shared_u64 use;
+    shared_u64 boot_id; /* Hashed. These two say where the in-use mark was set. */
+    shared_u64 file_id;
+    shared_u64 identities;   /* Handed out so far. */
+    shared_u64 frontier;     /* No page below it is still unused. */
+    shared_u64 reap_cursor;  /* Where the next search for dead clients starts. */
+    shared_u64 audit_cursor; /* Where the next search for suspect pages starts. */
+    shared_u64 audits;       /* Begun so far. */
+    shared_u64 drops;        /* Tombstones that audits dropped since the index was compacted. */
+    struct totals totals;
+
+    _Alignas(2 * LINE_BYTES) struct client_set queued; /* Clients that wait for a lock. */
+    struct client_set pinning;                         /* Readers that hold a value still. */
+    shared_u32 watches[WATCH_WORDS];                   /* See watch.h. */
+
+    _Alignas(REGION_TABLE_OFFSET) struct region first_region;
+    shared_u64 regions_in_set[PAGE_SETS][MAX_REGIONS / 64];
+    struct sample samples[SAMPLES];
+    shared_u64 root[1 << ROOT_BITS];
+#ifdef VERSHM_TEST_BUILD
+    shared_u64 rest_of_root[1024 - (1 << ROOT_BITS)];
+#endif
+
+    /* Hints, which release 1.0 neither reads nor keeps. Any contents are sound. */
+    _Alignas(2 * LINE_BYTES) struct roster rosters[VERSHM_MAX_CLIENTS / 64];
+    shared_u64 lines[(1 << ROSTER_KEY_BITS) / 64];   /* A bit for each value of those key bits. */
+    shared_u64 listed_waits;                         /* Of totals.lock_waits. */
+    _Alignas(2 * LINE_BYTES) shared_u64 watch_polls; /* See watch.h. */
+
+    unsigned char spare[PAGE_BYTES - 61576];
+    struct client clients[VERSHM_MAX_CLIENTS];
+};
+
+_Static_assert(sizeof(struct header) == 280, "format 1");
+_Static_assert(BLOCK_HEADER_BYTES == 20 && sizeof(struct chunk) == 24, "format 1");
+_Static_assert(sizeof(struct segment) == LINE_BYTES, "buckets are whole lines");
+_Static_assert(sizeof(struct claim) == 32 && sizeof(struct claim_list) == 256, "format 1");
+_Static_assert(offsetof(struct share, claim) == 16, "a word can refer to it");
+_Static_assert(sizeof(struct page) == 256 && sizeof(struct region) == 14336, "format 1");
+_Static_assert(sizeof(struct client) == 320, "format 1");
+_Static_assert(STATUS_LOW_BITS + 1 == VERSHM_MAX_CLIENTS, "a transaction id holds any client");
+_Static_assert(offsetof(struct control, first_region) == REGION_TABLE_OFFSET, "format 1");
+_Static_assert(offsetof(struct control, rosters) == 52736, "format 1");
+_Static_assert(offsetof(struct control, clients) == PAGE_BYTES, "format 1");
+_Static_assert(sizeof(struct control) == (size_t)CONTROL_PAGES * PAGE_BYTES, "format 1");
+
+#endif

@@ -1,0 +1,62 @@
+#include "maintenance/census.h"
+
+#include "index/index.h"
+
+static uint64_t tombstone_bytes(struct actor *actor, const struct view *view)
+{
+    uint64_t chunks = 0;
+    if ((view->shape & SHAPE_LARGE) && !value_chunks(actor, view->value, view->shape, &chunks))
+        chunks = 0;
+    return chunks + class_bytes[page_class_of_block(actor, view->value)];
+}
+
+/* Looks at a record's block only if its word does not say that it exists. */
+static vershm_status count_entry(struct actor *actor, struct view *view, uint64_t hash,
+                                 void *context, bool *again)
+{
+    (void)hash;
+    vershm_stats *stats = context;
+    if (!view)
+        return fail_to_reach(actor, "entry of the index", 0);
+    uint64_t records = 0;
+    uint64_t deleted_bytes = 0;
+    for (uint32_t slot = 0; view->segment && slot < entry_slots(view->entry_word); slot++) {
+        version_word word = load_relaxed(&view->segment->slots[slot]);
+        struct slot_key slot_key;
+        if (!word_is_record(word))
+            continue;
+        if ((word & (WORD_CLAIM | WORD_TOMBSTONE)) &&
+            (*again = !index_read_slot(actor, view, slot, &slot_key)))
+            return VERSHM_OK;
+        if (!(word & (WORD_CLAIM | WORD_TOMBSTONE)) || view_exists(view))
+            records++;
+        else if (view->value)
+            deleted_bytes += tombstone_bytes(actor, view);
+    }
+    view->slot = NULL;
+    if (!(*again = !view_holds(actor, view))) {
+        stats->records += records;
+        stats->fragment_bytes += deleted_bytes;
+    }
+    return VERSHM_OK;
+}
+
+vershm_status census_take(struct actor *actor, uint32_t pages, vershm_stats *stats)
+{
+    vershm_status status = index_walk(actor, count_entry, stats);
+    uint64_t empty_bytes = 0;
+    for (uint32_t page = CONTROL_PAGES; page < pages; page++) {
+        if (!page_holds_blocks(actor, page))
+            continue;
+        uint32_t size_class = page_class(actor, page);
+        uint32_t offered = size_class ? page_count_offered(actor, page, size_class) : 0;
+        if (size_class == CLASS_NONE || offered == class_blocks(size_class))
+            empty_bytes += PAGE_BYTES;
+        else
+            stats->fragment_bytes += (uint64_t)offered * class_bytes[size_class];
+    }
+    stats->free_bytes = min_u64(empty_bytes + stats->fragment_bytes, stats->file_bytes);
+    stats->fragment_bytes = stats->free_bytes - empty_bytes;
+    stats->used_bytes = stats->file_bytes - stats->free_bytes;
+    return status;
+}

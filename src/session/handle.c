@@ -1,0 +1,104 @@
+#include "session/handle.h"
+
+#include "recovery/recovery.h"
+#include "system/descriptor.h"
+#include "system/error.h"
+
+#include <stdlib.h>
+
+static vershm_status become_user(struct store *store)
+{
+    vershm_status status = presence_join(&store->presence, &store->file, store->control, true);
+    return status == VERSHM_OK ? usage_mark(&store->usage, &store->file, store->control) : status;
+}
+
+static bool depart(struct store *store)
+{
+    return usage_depart(&store->usage, &store->presence, &store->file, store->control);
+}
+
+vershm_status handle_open(int fd, const char *path, enum store_access access,
+                          int32_t lock_timeout_ms, vershm **db)
+{
+    vershm_status status = registry_check();
+    vershm *handle = status == VERSHM_OK ? calloc(1, sizeof *handle) : NULL;
+    if (!handle) {
+        descriptor_close(fd);
+        return status == VERSHM_OK ? fail_memory() : status;
+    }
+    handle->lock_timeout_ms = lock_timeout_ms;
+    handle->references = 1;
+    registry_lock();
+    session_tidy();
+    status = store_open(&handle->store, fd, path, access);
+    if (status == VERSHM_OK && access == STORE_WRITE &&
+        (status = become_user(&handle->store)) != VERSHM_OK)
+        store_close(&handle->store);
+    if (status == VERSHM_OK)
+        registry_add(*db = handle);
+    registry_unlock();
+    if (status != VERSHM_OK)
+        free(handle);
+    return status;
+}
+
+bool handle_close(vershm *db)
+{
+    int shield = os_shield();
+    registry_lock();
+    session_tidy();
+    bool is_open = registry_has(db);
+    if (is_open) {
+        for_each_session (session)
+            if (session->db == db)
+                session_end(session);
+        registry_remove(db);
+    }
+    registry_unlock();
+    bool synced = is_open && depart(&db->store);
+    if (is_open) {
+        store_close_but_control(&db->store);
+        registry_lock();
+        session_release_handle(db);
+        registry_unlock();
+    }
+    os_unshield(shield);
+    return synced;
+}
+
+/* Stops counting the session's client as a user, unless it is in the middle of a write. */
+static void depart_if_idle(struct session *session)
+{
+    uint32_t id = atomic_load(&session->attached_as);
+    if (id == NO_CLIENT)
+        return;
+    struct client *client = client_at(&session->actor, id);
+    /* One that waits for a lock will write when it gets it. */
+    if (load_seq(&client->ticket))
+        return;
+    for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++)
+        if (load_seq(&client->guards[guard]))
+            return;
+    if (session_is_own(session) && session->txn.state == TXN_CLOSED && !session->callers)
+        (void)recovery_detach(&session->actor, true);
+    else if (recovery_owns(&session->actor, client))
+        or_seq(&client->pid, PID_DEPARTED);
+}
+
+/* Other threads and later destructors may still write, so the handles stay whole, and each later
+ * write sets the in-use mark again. */
+__attribute__((destructor)) static void at_process_exit(void)
+{
+    if (!registry_try_lock())
+        return;
+    for (vershm *db = registry_handles(); db; db = db->next)
+        db->exiting = true;
+    for_each_session (session) {
+        session_make_unready(session);
+        if (session->db)
+            depart_if_idle(session);
+    }
+    for (vershm *db = registry_handles(); db; db = db->next)
+        (void)depart(&db->store);
+    registry_unlock();
+}

@@ -1,0 +1,256 @@
+#include "session/session.h"
+
+#include "recovery/reclaim.h"
+#include "recovery/recovery.h"
+#include "system/error.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+static struct session no_session;
+static THREAD_LOCAL struct session *latest = &no_session;
+static THREAD_LOCAL struct thread *own_thread;
+
+static pthread_key_t exit_key;
+static int exit_key_error;
+
+struct session *session_latest(void)
+{
+    return latest;
+}
+
+struct thread *this_thread(void)
+{
+    return own_thread;
+}
+
+bool session_is_own(const struct session *session)
+{
+    return own_thread && session->txn.locker == &own_thread->locker;
+}
+
+void session_notice_fork(void)
+{
+    if (registry_is_own())
+        return;
+    registry_lock();
+    registry_unlock();
+}
+
+void session_release_handle(vershm *db)
+{
+    if (--db->references)
+        return;
+    store_unmap_control(db->store.control);
+    free(db);
+}
+
+void session_end(struct session *session)
+{
+    vershm *db = session->db;
+    /* Against the contract, but unmapping that thread's mutex would crash it much later. */
+    bool left_locking = !session_is_own(session) && session->txn.locks;
+    db->references += left_locking;
+    if (session_is_own(session))
+        txn_abandon(&session->txn);
+    /* If that thread has died, a waiter may be taking its slot just now. An anchored one is dead in
+     * any case once the handle is closed. */
+    if (left_locking && !identity_is_witnessed(session->actor.owner))
+        recovery_forget(&session->actor);
+    if (!recovery_detach(&session->actor, session_is_own(session))) {
+        session->stranded_in = db;
+        db->references++;
+    }
+    actor_destroy(&session->actor);
+    if (!session->txn.inherited)
+        workset_destroy(&session->txn.set);
+    session->txn.state = TXN_CLOSED;
+    session->txn.token = 0;
+    session_make_unready(session);
+    session->db = NULL;
+}
+
+void session_tidy(void)
+{
+    struct thread *thread = own_thread;
+    if (!thread)
+        return;
+    bool inherited = thread->generation != this_process()->generation;
+    for (struct session *session = thread->sessions; session; session = session->next) {
+        if (session->txn.inherited)
+            workset_destroy(&session->txn.set);
+        session->txn.inherited = false;
+        if (!session->stranded_in)
+            continue;
+        if (inherited || recovery_vacate(&session->actor))
+            session_release_handle(session->stranded_in);
+        session->stranded_in = NULL;
+    }
+    if (inherited) {
+        thread->name = 0;
+        thread->locker = (struct locker){0};
+        thread->generation = this_process()->generation;
+    }
+}
+
+static void at_thread_exit(void *exiting)
+{
+    struct thread *thread = exiting;
+    /* In the next round, after the application's destructors, which may end a transaction. */
+    if (!thread->exiting && (thread->exiting = pthread_setspecific(exit_key, thread) == 0))
+        return;
+    latest = &no_session;
+    registry_lock();
+    session_tidy();
+    for (struct session *session; (session = thread->sessions); free(session)) {
+        if (session->db)
+            session_end(session);
+        thread->sessions = session->next;
+    }
+    registry_remove_thread(thread);
+    registry_unlock();
+    own_thread = NULL;
+    free(thread);
+}
+
+AT_LOAD static void watch_thread_exits(void)
+{
+    exit_key_error = pthread_key_create(&exit_key, at_thread_exit);
+}
+
+/* Needs the registry's mutex. */
+static vershm_status thread_begin(void)
+{
+    if ((errno = exit_key_error))
+        return fail_system("cannot install the handler for thread exit");
+    struct thread *thread = error_prepare() ? calloc(1, sizeof *thread) : NULL;
+    if (!thread || pthread_setspecific(exit_key, thread) != 0) {
+        free(thread);
+        errno = ENOMEM;
+        return fail_memory();
+    }
+    registry_add_thread(thread);
+    own_thread = thread;
+    return VERSHM_OK;
+}
+
+static bool attach_for_pinning(struct actor *actor)
+{
+    struct session *session = (void *)actor;
+    session->callers++;
+    bool attached = actor->store->file.writable &&
+                    session_prepare(session->db, TO_WRITE, &session) == VERSHM_OK;
+    session->callers--;
+    return attached;
+}
+
+static struct session *find_session(const vershm *db)
+{
+    struct session *session = own_thread ? own_thread->sessions : NULL;
+    while (session && session->db != db)
+        session = session->next;
+    return session;
+}
+
+/* Needs the registry's mutex, and a thread that has been tidied. */
+static vershm_status session_begin(vershm *db, struct session **begun)
+{
+    struct session *session = find_session(NULL);
+    if (!session) {
+        if (!(session = calloc(1, sizeof *session)))
+            return fail_memory();
+        session->next = own_thread->sessions;
+        own_thread->sessions = session;
+    }
+    vershm_status status = actor_init(&session->actor, &db->store);
+    if (status != VERSHM_OK)
+        return status;
+    session->actor.make_room = reclaim_make_room;
+    session->actor.attach = attach_for_pinning;
+    session->txn = (struct txn){.actor = &session->actor,
+                                .locker = &own_thread->locker,
+                                .lock_timeout_ms = db->lock_timeout_ms};
+    session->attached_as = NO_CLIENT;
+    session->callers = 0;
+    session->db = db;
+    *begun = session;
+    return VERSHM_OK;
+}
+
+static vershm_status find_or_begin(vershm *db, struct session **session)
+{
+    if (registry_is_own() && own_thread && own_thread->generation == this_process()->generation &&
+        (*session = find_session(db)))
+        return VERSHM_OK;
+    registry_lock();
+    vershm_status status = own_thread ? VERSHM_OK : thread_begin();
+    if (status == VERSHM_OK) {
+        session_tidy();
+        if (!(*session = find_session(db)))
+            status = session_begin(db, session);
+    }
+    registry_unlock();
+    return status;
+}
+
+static vershm_status mark_in_use(vershm *db)
+{
+    int shield = os_shield();
+    vershm_status status = usage_mark(&db->store.usage, &db->store.file, db->store.control);
+    os_unshield(shield);
+    return status;
+}
+
+static vershm_status prepare_to_write(vershm *db, struct session *session)
+{
+    struct actor *actor = &session->actor;
+    struct store *store = &db->store;
+    if (!store->file.writable)
+        return fail(VERSHM_READ_ONLY, "%s was opened read-only", store->file.path);
+    if (actor->client && !db->exiting)
+        return VERSHM_OK;
+    if (actor->client) {
+        and_seq(&actor->client->pid, ~(uint32_t)PID_DEPARTED);
+        return mark_in_use(db);
+    }
+    registry_lock();
+    vershm_status status = presence_join(&store->presence, &store->file, store->control, false);
+    registry_unlock();
+    if (status != VERSHM_OK)
+        return status;
+    while (!own_thread->name)
+        if (!os_random(&own_thread->name, sizeof own_thread->name))
+            return fail_system("cannot get random bytes");
+    actor->thread_name = own_thread->name;
+    if ((status = recovery_attach(actor)) == VERSHM_OK && (status = mark_in_use(db)) != VERSHM_OK)
+        (void)recovery_detach(actor, true);
+    session->attached_as = actor->client_id;
+    return status;
+}
+
+OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct session **prepared)
+{
+    if (!db)
+        return fail(VERSHM_INVALID, "the handle is NULL");
+    struct session *session = NULL;
+    vershm_status status = find_or_begin(db, &session);
+    if (status == VERSHM_OK && intent == TO_WRITE)
+        status = prepare_to_write(db, session);
+    if (status != VERSHM_OK)
+        return status;
+
+    struct actor *actor = &session->actor;
+    if (actor->mapping_count > 1 && !session->callers)
+        actor_trim(actor);
+    if (actor->mapping_count == 1) {
+        atomic_store_explicit(&actor->ready_to_read, db, memory_order_relaxed);
+        if (actor->client && !atomic_load_explicit(&actor->ready_to_write, memory_order_relaxed)) {
+            /* In this order, or we might undo what at_process_exit() has just done. */
+            atomic_store(&actor->ready_to_write, db);
+            if (db->exiting)
+                atomic_store(&actor->ready_to_write, NULL);
+        }
+    }
+    *prepared = latest = session;
+    return VERSHM_OK;
+}

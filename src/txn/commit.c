@@ -1,0 +1,339 @@
+#include "txn/commit.h"
+
+#include "clients/contention.h"
+#include "clients/watch.h"
+#include "records/claim_list.h"
+#include "system/error.h"
+
+#include <stdlib.h>
+
+/* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
+enum { BASE_PATIENCE_US = 4, MAX_BACKOFF_POWER = 10, MAX_LONG_ABORTS = 4 };
+
+/* Shows those who wait for a long attempt that it is getting on: see claim_decide(). */
+HOT void show_progress(struct txn *txn, uint32_t index)
+{
+    enum { ITEMS_PER_BEAT = 16 };
+    struct actor *actor = txn->actor;
+    if (unlikely((index + 1) % ITEMS_PER_BEAT == 0 ||
+                 txn->set.items[index].value_size > MAX_INLINE_BYTES) &&
+        actor->attempt)
+        store_relaxed(&actor->client->beat_ms, os_coarse_ms());
+}
+
+/* A read that neither a claim nor a lock protects. */
+static bool needs_validation(const struct item *item)
+{
+    return item->read && !item->write && hold_mode(&item->hold) == CLAIM_NONE;
+}
+
+static bool is_in_doubt(const struct view *view)
+{
+    return view->claim && claim_is_undecided(view) && (view->status & STATUS_READS);
+}
+
+static vershm_status validate_item(struct txn *txn, struct item *item)
+{
+    struct actor *actor = txn->actor;
+    struct key key = item_key(&txn->set, item);
+    for (;;) {
+        struct view view;
+        vershm_status status = index_find(actor, &key, &view);
+        if (status != VERSHM_OK)
+            return status;
+        if (likely(!is_in_doubt(&view)))
+            return txn_observe(txn, item, view_exists(&view), view_revision(&view));
+        if (claim_decide(actor, &view)) {
+            if (actor_lost_commit(actor))
+                return VERSHM_CONFLICT;
+        } else if (client_is_alive(actor, view.owner)) {
+            return fail(VERSHM_CONFLICT,
+                        "a stalled commit has claimed %s, and a read-only handle cannot abort it",
+                        quote(key_bytes(&key)).text);
+        } else if (load_seq(&client_at(actor, view.owner)->status) == view.status) {
+            /* Its owner died undecided, so it will never commit. */
+            return txn_observe(txn, item, view_exists(&view), view_revision(&view));
+        }
+    }
+}
+
+static vershm_status validate(struct txn *txn, bool written_too)
+{
+    /* A reading that is renewed here (see txn_observe_change()) is too late for the items that were
+     * validated before it. */
+    for (bool renewed = true; renewed;) {
+        renewed = false;
+        for (uint32_t i = 0; i < txn->set.count; i++) {
+            struct item *item = &txn->set.items[i];
+            show_progress(txn, i);
+            if (!(written_too ? item->read : needs_validation(item)))
+                continue;
+            uint64_t version = item->version;
+            vershm_status status = validate_item(txn, item);
+            if (status != VERSHM_OK)
+                return status;
+            renewed |= item->version != version;
+        }
+    }
+    return VERSHM_OK;
+}
+
+static vershm_status fail_stale_txn(void)
+{
+    return fail(VERSHM_CONFLICT, "a record has changed since the transaction was told of it");
+}
+
+vershm_status commit_validate_all(struct txn *txn)
+{
+    return txn->stale ? fail_stale_txn() : validate(txn, true);
+}
+
+/* Builds the item's new block under GUARD_FRESH, with a guard_fence(). A delete needs none. */
+static vershm_status create_value(struct txn *txn, const struct item *item, const struct key *key,
+                                  version_word *fresh)
+{
+    if (item->write != WRITE_ERASE && !*fresh)
+        return value_create(txn->actor, key, item_value(&txn->set, item), GUARD_FRESH, fresh);
+    guard_fence();
+    return VERSHM_OK;
+}
+
+/* The word that is to follow `old`, which is at `version`. */
+static version_word stage(struct actor *actor, struct item *item, version_word old,
+                          uint64_t version, version_word fresh, uint64_t backup)
+{
+    snapshot_keep(actor, backup, old);
+    item->committed = item->write == WRITE_PUT ? version + 1 : VERSHM_ABSENT;
+    if (!fresh)
+        return old | WORD_TOMBSTONE;
+    value_stamp(actor, fresh, version + 1, backup);
+    return item->write == WRITE_PUT ? fresh : fresh | WORD_TOMBSTONE;
+}
+
+/* VERSHM_BUSY, without a sentence, if the record is locked. */
+static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t backup)
+{
+    struct actor *actor = txn->actor;
+    struct key key = item_key(&txn->set, item);
+    version_word fresh = 0;
+    uint64_t entry = 0;
+    vershm_status status = claim_list_reserve(actor, CLAIMS_OF_ATTEMPT, &entry);
+    while (status == VERSHM_OK) {
+        struct view view;
+        if ((status = record_locate(actor, &key, &view)) != VERSHM_OK)
+            break;
+        if (item->read && (status = txn_observe(txn, item, view_exists(&view),
+                                                view_revision(&view))) != VERSHM_OK)
+            break;
+        view_guard(actor, &view);
+        if ((status = create_value(txn, item, &key, &fresh)) != VERSHM_OK)
+            break;
+        if (unlikely(!view.value)) {
+            status = record_hold_place(actor, &key, &view);
+            continue;
+        }
+        if (unlikely(!view_holds(actor, &view)))
+            continue;
+        claim_list_append(actor, CLAIMS_OF_ATTEMPT, CLAIM_ATTEMPT, key.hash, view.word,
+                          stage(actor, item, view.word, view.version, fresh, backup));
+        if (likely(cas_seq(view.slot, view.word, claim_word(entry, key.hash))))
+            return VERSHM_OK;
+        claim_list_retract(actor, CLAIMS_OF_ATTEMPT);
+    }
+    if (fresh)
+        value_free(actor, fresh);
+    return status;
+}
+
+/* While our lock is in force and we have not committed, nobody else follows `staged`. */
+static vershm_status stage_in_lock(struct txn *txn, struct item *item, uint64_t backup)
+{
+    struct actor *actor = txn->actor;
+    struct key key = item_key(&txn->set, item);
+    struct claim *claim = claim_list_entry(actor, item->hold.exclusive_entry);
+    version_word old = load_relaxed(&claim->old);
+    version_word earlier = load_relaxed(&claim->staged);
+    if (unlikely(earlier) && word_offset(earlier) != word_offset(old)) {
+        guard_set(actor, GUARD_FRESH, earlier);
+        store_release(&claim->staged, 0);
+        value_free(actor, earlier);
+    }
+    version_word fresh = 0;
+    vershm_status status = create_value(txn, item, &key, &fresh);
+    if (status != VERSHM_OK)
+        return status;
+    uint64_t version = load_relaxed(&((struct block *)(void *)block_state(actor, old))->version);
+    version_word staged = stage(actor, item, old, version, fresh, backup);
+    store_release(&claim->staged, staged);
+    return VERSHM_OK;
+}
+
+/* Sets *lost if the attempt failed for no fault of the transaction's, and *locked to the item that
+ * made it give VERSHM_BUSY. */
+static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct item **locked)
+{
+    struct actor *actor = txn->actor;
+    shared_u64 *word = &actor->client->status;
+    uint64_t idle = load_relaxed(word);
+    uint64_t backup = load_seq(&actor->control->backup);
+    actor->attempt = idle | STATUS_COMMITTING | flags;
+    store_release(word, actor->attempt);
+
+    vershm_status status = VERSHM_OK;
+    for (uint32_t i = 0; i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
+        show_progress(txn, i);
+        if (!item->write)
+            continue;
+        *locked = item;
+        status = item->hold.exclusive_entry ? stage_in_lock(txn, item, backup)
+                                            : claim_item(txn, item, backup);
+        if (status != VERSHM_OK || unlikely(actor_lost_commit(actor)))
+            break;
+    }
+    /* [claim] Each item has passed a guard_fence() since our status was stored, and its claim is a
+     * seq_cst CAS. Other commits and a backup's cut do the same, so each side shows its own state
+     * before it looks at the other's. */
+    if (status == VERSHM_OK && (flags & STATUS_READS))
+        status = validate(txn, false);
+
+    bool same_backup = backup_number(load_seq(&actor->control->backup)) == backup_number(backup);
+    bool committed =
+        status == VERSHM_OK && same_backup &&
+        cas_seq(word, actor->attempt, (idle & ~(uint64_t)STATUS_LOCKS) | STATUS_COMMITTED);
+    *lost = !committed &&
+            (status == VERSHM_OK || (status == VERSHM_CONFLICT && actor_lost_commit(actor)));
+    actor->attempt = 0;
+    if (committed)
+        return VERSHM_OK;
+
+    store_release(word, idle);
+    vershm_status settled = claim_list_settle(actor, actor->client_id, CLAIMS_OF_ATTEMPT);
+    guard_clear(actor);
+    *lost &= settled == VERSHM_OK;
+    return settled != VERSHM_OK ? settled : *lost ? VERSHM_CONFLICT : status;
+}
+
+struct plan {
+    uint32_t writes;
+    bool reads;
+    uint64_t patience_us;
+};
+
+static vershm_status commit_claims(struct txn *txn, const struct plan *plan, struct wait *wait)
+{
+    struct actor *actor = txn->actor;
+    vershm_status status = txn_enter_store(txn);
+    for (uint32_t aborts = 0, long_aborts = 0; status == VERSHM_OK;) {
+        uint64_t patience = min_u64(highest_bit(plan->patience_us) + aborts, MAX_PATIENCE);
+        bool lost = false;
+        struct item *item = NULL;
+        status = attempt(txn, patience << STATUS_PATIENCE_SHIFT | (plan->reads ? STATUS_READS : 0),
+                         &lost, &item);
+        if (lost) {
+            count_one(&actor->client->conflicts);
+            os_pause_ns(actor_random(actor) % (NS_PER_US << min_u64(aborts, MAX_BACKOFF_POWER)));
+            if (patience == MAX_PATIENCE && ++long_aborts == MAX_LONG_ABORTS)
+                return fail(VERSHM_CONFLICT, "the commit was too slow: others who needed its "
+                                             "records kept aborting it");
+            aborts++;
+            status = VERSHM_OK;
+        } else if (status == VERSHM_BUSY && item) {
+            struct key key = item_key(&txn->set, item);
+            status = queue_wait(actor, wait, &key, TICKET_EXCLUSIVE);
+        } else {
+            break;
+        }
+    }
+    if (status != VERSHM_OK)
+        return status;
+    count_one(&actor->client->commits);
+    for (uint32_t i = 0; i < txn->set.count; i++)
+        if (txn->set.items[i].write)
+            watch_notify(actor, txn->set.items[i].hash);
+    return VERSHM_OK;
+}
+
+/* A transaction that is one write and nothing else commits with that write's CAS. */
+static vershm_status commit_alone(struct txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    /* A write cannot expect a particular absence. */
+    vershm_status status = item->read && !item->existed ? validate_item(txn, item) : VERSHM_OK;
+    struct change change = {item_value(&txn->set, item), item->write == WRITE_ERASE, VERSHM_ANY, 0};
+    while (status == VERSHM_OK) {
+        if (item->read)
+            change.expected = item->existed ? item->version : VERSHM_ABSENT;
+        item->committed = VERSHM_ABSENT;
+        status = txn_write_now(txn, &key, &change, &item->committed);
+        if (status != VERSHM_STALE)
+            return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
+        status = txn_observe_change(txn, item, item->committed != VERSHM_ABSENT, item->committed);
+    }
+    return status;
+}
+
+/* Turns a forced increment into a write of the value that the record has. */
+static vershm_status write_increment(struct txn *txn, struct item *item)
+{
+    struct key key = item_key(&txn->set, item);
+    struct buffer buffer = {0};
+    struct reading reading;
+    vershm_status status = record_fetch(txn->actor, &key, &buffer, &reading);
+    if (status == VERSHM_OK || status == VERSHM_NOT_FOUND)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status == VERSHM_OK)
+        status = workset_put(&txn->set, item, vershm_mem(buffer.bytes, reading.size));
+    if (status == VERSHM_OK && !reading.exists)
+        item->write = WRITE_TOUCH;
+    free(buffer.bytes);
+    return status;
+}
+
+static vershm_status make_plan(struct txn *txn, struct plan *plan, struct wait *wait)
+{
+    *plan = (struct plan){.patience_us = BASE_PATIENCE_US + txn->set.count};
+    for (uint32_t i = 0; i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
+        vershm_status status = VERSHM_OK;
+        if (unlikely(item->increment && !item->write))
+            status = write_increment(txn, item);
+        if (status == VERSHM_OK && item->write && unlikely(hold_mode(&item->hold) == CLAIM_SHARED))
+            status = txn_lock(txn, item, CLAIM_EXCLUSIVE, wait);
+        if (status != VERSHM_OK)
+            return status;
+        item->committed = item->existed ? item->version : VERSHM_ABSENT;
+        plan->writes += item->write != WRITE_NONE;
+        plan->reads |= needs_validation(item);
+        plan->patience_us += item->value_size / 1024;
+    }
+    return VERSHM_OK;
+}
+
+bool commit_writes(const struct txn *txn)
+{
+    for (uint32_t i = 0; i < txn->set.count; i++)
+        if (txn->set.items[i].write || txn->set.items[i].increment)
+            return true;
+    return false;
+}
+
+vershm_status commit_run(struct txn *txn)
+{
+    if (unlikely(txn->stale))
+        return fail_stale_txn();
+    struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
+    struct plan plan;
+    vershm_status status = make_plan(txn, &plan, &wait);
+    if (status != VERSHM_OK)
+        return status;
+    if (plan.writes == 0) {
+        status = validate(txn, false);
+        if (status == VERSHM_OK && txn->has_locked)
+            count_one(&txn->actor->client->commits);
+        return status;
+    }
+    if (txn->set.count == 1 && !txn->locks && txn->set.items->write != WRITE_TOUCH)
+        return commit_alone(txn, txn->set.items);
+    return txn_end_wait(txn, &wait, commit_claims(txn, &plan, &wait));
+}

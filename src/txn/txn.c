@@ -1,0 +1,164 @@
+#include "txn/txn.h"
+
+#include "clients/contention.h"
+#include "clients/mutex.h"
+#include "recovery/recovery.h"
+#include "system/error.h"
+
+vershm_status txn_end_wait(struct txn *txn, struct wait *wait, vershm_status status)
+{
+    queue_leave(txn->actor, wait);
+    if (status != VERSHM_DEADLOCK)
+        return status;
+    struct locker *locker = txn->locker;
+    locker->deadlock = (struct deadlock){txn->actor->store->header.store_id, wait->holder};
+    if (wait->met_own_lock) {
+        locker->deadlock.holder = NO_CLIENT;
+        return status;
+    }
+    locker->victim_ns = os_host_ns();
+    locker->victim_born_ns = wait->born_ns;
+    if (txn->state == TXN_OPEN) {
+        txn_leave_store(txn);
+        txn->state = TXN_VICTIM;
+    }
+    return status;
+}
+
+/* Whether all that the caller was told of the item is true of this other reading too. */
+static bool is_as_told(const struct txn *txn, const struct item *item, bool exists,
+                       uint64_t version)
+{
+    if (item->contradicted || exists != item->existed)
+        return false;
+    /* A missing key's revision also moves when its tombstone is dropped, or any other of its
+     * segment. Neither the first nor the transaction's own doing of the second is a change. */
+    return exists ? item->any_version
+                  : item->version == (version | 1) || txn->actor->drops != txn->drops_at_begin;
+}
+
+OUT_OF_LINE vershm_status txn_observe_change(struct txn *txn, struct item *item, bool exists,
+                                             uint64_t version)
+{
+    /* The commit validates the newer reading like any other. */
+    if (is_as_told(txn, item, exists, version)) {
+        item->version = version;
+        return VERSHM_OK;
+    }
+    struct key key = item_key(&txn->set, item);
+    error_note(SETBACK_CONFLICT, key_bytes(&key), item->existed ? item->version : VERSHM_ABSENT,
+               exists ? version : VERSHM_ABSENT);
+    contention_count(txn->actor, key.hash);
+    return VERSHM_CONFLICT;
+}
+
+vershm_status txn_enter_store(struct txn *txn)
+{
+    struct actor *actor = txn->actor;
+    vershm_status status = VERSHM_OK;
+    /* The last transaction may have been unable to clean up. */
+    if (!txn->in_store && unlikely(load_relaxed(&actor->client->claim_lists[CLAIMS_OF_LOCKS]) ||
+                                   load_relaxed(&actor->client->claim_lists[CLAIMS_OF_ATTEMPT]))) {
+        status = recovery_end_transaction(actor, actor->client_id);
+        guard_clear(actor);
+    }
+    txn->in_store = status == VERSHM_OK;
+    return status;
+}
+
+/* A victim that starts again keeps its age, so it becomes the oldest in the end, and wins. */
+static void settle_age(struct txn *txn)
+{
+    struct locker *locker = txn->locker;
+    txn->was_victim = locker->victim_ns && os_host_ns() - locker->victim_ns < NS_PER_S;
+    if (txn->was_victim)
+        txn->born_ns = locker->victim_born_ns;
+    else if (!txn->born_ns)
+        txn->born_ns = os_host_ns();
+    locker->born_ns = txn->born_ns;
+    locker->victim_ns = 0;
+    locker->lockless = 0;
+}
+
+static vershm_status start_locking(struct txn *txn)
+{
+    vershm_status status = txn_enter_store(txn);
+    if (status != VERSHM_OK)
+        return status;
+    shared_u64 *word = &txn->actor->client->status;
+    uint64_t idle = load_relaxed(word);
+    txn->locks = mutex_take(txn->actor);
+    settle_age(txn);
+    txn->locker->locking++;
+    store_release(word, idle | txn->locks);
+    return VERSHM_OK;
+}
+
+vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_mode mode, struct wait *wait)
+{
+    struct key key = item_key(&txn->set, item);
+    vershm_status status = txn->locks ? VERSHM_OK : start_locking(txn);
+    if (status != VERSHM_OK)
+        return status;
+    txn_brief_wait(txn, wait);
+    status = txn_end_wait(txn, wait, lock_acquire(txn->actor, &key, mode, &item->hold, wait));
+    if (status != VERSHM_OK)
+        return status;
+    txn->has_locked = true;
+    if (!item->read)
+        return VERSHM_OK;
+
+    struct reading reading;
+    status = record_look(txn->actor, &key, &reading);
+    if (status == VERSHM_OK)
+        status = txn_observe(txn, item, reading.exists, reading.version);
+    if (status != VERSHM_OK)
+        lock_undo(txn->actor, &key, &item->hold);
+    txn->stale |= status != VERSHM_OK && hold_mode(&item->hold) == mode;
+    return status;
+}
+
+void txn_leave_store(struct txn *txn)
+{
+    struct actor *actor = txn->actor;
+    if (!txn->in_store)
+        return;
+    if (txn->locks) {
+        /* A commit has ended the locks already. Before the mutex: see mutex.h. */
+        uint64_t status = load_relaxed(&actor->client->status);
+        if (status & STATUS_LOCKS)
+            store_seq(&actor->client->status, status & ~(uint64_t)STATUS_LOCKS);
+        mutex_release(actor, txn->locks);
+        txn->locker->locking--;
+    }
+    /* The outcome stands even if this fails: others settle what they meet. */
+    (void)recovery_end_transaction(actor, actor->client_id);
+    guard_clear(actor);
+    txn->locks = 0;
+    txn->in_store = txn->has_locked = false;
+}
+
+void txn_abandon(struct txn *txn)
+{
+    struct actor *actor = txn->actor;
+    actor->attempt = 0;
+    if (txn->locks) {
+        (void)recovery_evict(actor, actor->client_id, load_seq(&actor->client->status));
+        mutex_release(actor, txn->locks);
+        txn->locker->locking--;
+    }
+    txn->locks = 0;
+    txn->in_store = txn->has_locked = false;
+    txn_end(txn);
+}
+
+OUT_OF_LINE vershm_status txn_write_after_wait(struct txn *txn, const struct key *key,
+                                               const struct change *change, uint64_t *version)
+{
+    struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
+    vershm_status status;
+    while ((status = queue_wait(txn->actor, &wait, key, TICKET_EXCLUSIVE)) == VERSHM_OK &&
+           (status = record_write(txn->actor, key, change, version)) == VERSHM_BUSY)
+        continue;
+    return txn_end_wait(txn, &wait, status);
+}

@@ -1,0 +1,69 @@
+/* What a transaction has read, written and locked, in the process's own memory. */
+#ifndef VERSHM_WORKSET_H
+#define VERSHM_WORKSET_H
+
+#include "locks/lock.h"
+#include "records/read.h"
+
+enum write_kind {
+    WRITE_NONE,
+    WRITE_PUT,
+    WRITE_ERASE,
+    WRITE_TOUCH, /* A forced increment of a missing key: it stays missing, under a new version. */
+};
+
+/* One key. Its bytes and its value's lie in the workset's arena, which may move. */
+struct item {
+    uint64_t hash;
+    size_t key_at;
+    size_t value_at;
+    uint32_t key_shape;
+    uint32_t value_size;
+    uint32_t value_capacity;
+    enum write_kind write;
+    bool increment;
+    bool read; /* The next five say what was read. */
+    bool existed;
+    bool any_version;  /* The caller was told only that it exists. */
+    bool implied;      /* By the result of a delete or of lock_any; the caller has yet to get it. */
+    bool contradicted; /* The caller has since been told of another state. */
+    uint64_t version;
+    uint64_t committed; /* The version that the commit gives it. */
+    struct hold hold;
+};
+
+struct workset {
+    struct item *items;
+    uint32_t count;
+    uint32_t capacity;
+    uint32_t *table; /* Item numbers from 1, by hash. NULL while a search in order is faster. */
+    struct buffer arena;
+    size_t arena_used;
+};
+
+HOT struct key item_key(const struct workset *set, const struct item *item)
+{
+    return (struct key){set->arena.bytes + item->key_at, item->hash, item->key_shape};
+}
+
+HOT vershm_bytes item_value(const struct workset *set, const struct item *item)
+{
+    return vershm_mem(set->arena.bytes + item->value_at, item->value_size);
+}
+
+INTERNAL struct item *workset_find(const struct workset *set, const struct key *key);
+
+/* Finds or adds. Adding moves the other items. VERSHM_TOO_BIG. */
+INTERNAL vershm_status workset_get(struct workset *set, const struct key *key, struct item **item);
+
+/* Makes the item a write of this value; on failure it is as it was. */
+INTERNAL vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes value);
+
+/* Forgets the newest items, down to `count`, as far as they stand for nothing. */
+INTERNAL void workset_shrink(struct workset *set, uint32_t count);
+
+/* Forgets everything, and keeps as much memory as a usual transaction needs. */
+INTERNAL void workset_clear(struct workset *set);
+INTERNAL void workset_destroy(struct workset *set);
+
+#endif
