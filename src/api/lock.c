@@ -80,12 +80,6 @@ static vershm_status conclude(struct txn *txn, const struct target *targets, siz
     return status;
 }
 
-static void free_if_any(void *memory)
-{
-    if (unlikely(memory))
-        free(memory);
-}
-
 static vershm_status lock_targets(struct txn *txn, const vershm_bytes *keys, size_t count,
                                   uint32_t space, vershm_lock_mode mode, int32_t timeout_ms,
                                   struct target *targets)
@@ -113,12 +107,15 @@ static vershm_status lock_keys(const vershm_txn *token, const vershm_bytes *keys
         (status = check_array(keys, count, "keys")) != VERSHM_OK)
         return status;
     struct target few[8];
-    struct target *many = NULL;
-    if (count > sizeof few / sizeof *few && !(many = calloc(count, sizeof *many)))
+    if (likely(count <= sizeof few / sizeof *few))
+        return lock_targets(txn, keys, count, space, mode, timeout_ms, few);
+    struct target *many = calloc(count, sizeof *many);
+    if (!many)
         return fail_memory();
-    pthread_cleanup_push(free_if_any, many);
-    status = lock_targets(txn, keys, count, space, mode, timeout_ms, many ? many : few);
-    pthread_cleanup_pop(true);
+    pthread_cleanup_push(free, many);
+    status = lock_targets(txn, keys, count, space, mode, timeout_ms, many);
+    pthread_cleanup_pop(false);
+    free(many);
     return status;
 }
 
@@ -222,12 +219,12 @@ static vershm_status read_as_missing(struct txn *txn, const vershm_bytes *keys, 
     return status;
 }
 
-vershm_status vershm_lock_any(vershm_txn *token, const vershm_bytes *keys, size_t count,
+vershm_status vershm_lock_any(vershm_txn *txn_token, const vershm_bytes *keys, size_t count,
                               vershm_lock_mode mode, size_t *index)
 {
     struct txn *txn;
     vershm_status status;
-    if ((status = check_request(token, mode, VERSHM_NOWAIT, &txn)) != VERSHM_OK ||
+    if ((status = check_request(txn_token, mode, VERSHM_NOWAIT, &txn)) != VERSHM_OK ||
         (status = check_array(keys, count, "keys")) != VERSHM_OK)
         return status;
     for (bool again = true; again;) {

@@ -114,14 +114,14 @@ static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *it
     return VERSHM_OK;
 }
 
-FLATTEN vershm_status vershm_txn_get(vershm_txn *token, vershm_bytes key, void *buffer,
+FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, void *buffer,
                                      size_t capacity, vershm_info *info)
 {
     struct txn *txn;
     struct key hashed;
     struct item *item;
     vershm_status status;
-    if (unlikely((status = check_txn(token, &txn)) != VERSHM_OK ||
+    if (unlikely((status = check_txn(txn_token, &txn)) != VERSHM_OK ||
                  (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
                  (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
                  (status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
@@ -175,25 +175,25 @@ HOT vershm_status begin_write(struct txn *txn, vershm_bytes key, uint64_t expect
     return check_expected(txn, *item, &hashed, expected, erase);
 }
 
-FLATTEN vershm_status vershm_txn_put(vershm_txn *token, vershm_bytes key, vershm_bytes value,
+FLATTEN vershm_status vershm_txn_put(vershm_txn *txn_token, vershm_bytes key, vershm_bytes value,
                                      uint64_t expected)
 {
     struct txn *txn;
     struct item *item;
     vershm_status status;
     if (unlikely((status = check_value(value)) != VERSHM_OK ||
-                 (status = check_txn_writes(token, &txn)) != VERSHM_OK ||
+                 (status = check_txn_writes(txn_token, &txn)) != VERSHM_OK ||
                  (status = begin_write(txn, key, expected, false, &item)) != VERSHM_OK))
         return status;
     return workset_put(&txn->set, item, value);
 }
 
-vershm_status vershm_txn_delete(vershm_txn *token, vershm_bytes key, uint64_t expected)
+vershm_status vershm_txn_delete(vershm_txn *txn_token, vershm_bytes key, uint64_t expected)
 {
     struct txn *txn;
     struct item *item;
     vershm_status status;
-    if ((status = check_txn_writes(token, &txn)) != VERSHM_OK ||
+    if ((status = check_txn_writes(txn_token, &txn)) != VERSHM_OK ||
         (status = begin_write(txn, key, expected, true, &item)) != VERSHM_OK)
         return status;
     if (!item->write && !item->read && (status = txn_read_existence(txn, item)) != VERSHM_OK)
@@ -219,10 +219,10 @@ OUT_OF_LINE vershm_status txn_try_commit(const vershm_txn *token)
     return status;
 }
 
-vershm_status vershm_commit(vershm_txn *token)
+vershm_status vershm_commit(vershm_txn *txn_token)
 {
-    vershm_status status = txn_try_commit(token);
-    vershm_abort(token);
+    vershm_status status = txn_try_commit(txn_token);
+    vershm_abort(txn_token);
     return status;
 }
 
@@ -239,29 +239,29 @@ static vershm_status find_touched(struct txn *txn, vershm_bytes key, struct item
     return VERSHM_OK;
 }
 
-vershm_status vershm_commit_versions(vershm_txn *token, const vershm_bytes *keys, size_t count,
+vershm_status vershm_commit_versions(vershm_txn *txn_token, const vershm_bytes *keys, size_t count,
                                      uint64_t *versions)
 {
     struct txn *txn;
     struct item *item;
     vershm_status status;
-    if ((status = check_txn(token, &txn)) == VERSHM_OK &&
+    if ((status = check_txn(txn_token, &txn)) == VERSHM_OK &&
         (status = check_array(keys, count, "keys")) == VERSHM_OK)
         status = check_array(versions, count, "versions");
     for (size_t i = 0; status == VERSHM_OK && i < count; i++)
         status = find_touched(txn, keys[i], &item);
     if (status == VERSHM_OK)
-        status = txn_try_commit(token);
+        status = txn_try_commit(txn_token);
     for (size_t i = 0; status == VERSHM_OK && i < count; i++)
         if (find_touched(txn, keys[i], &item) == VERSHM_OK)
             versions[i] = item->committed;
-    vershm_abort(token);
+    vershm_abort(txn_token);
     return status;
 }
 
-void vershm_abort(vershm_txn *token)
+void vershm_abort(vershm_txn *txn_token)
 {
-    struct txn *txn = txn_find(token);
+    struct txn *txn = txn_find(txn_token);
     if (txn)
         txn_end(txn);
 }

@@ -72,14 +72,15 @@ static bool is_in_scope(const struct graph *graph, const struct vertex *vertex)
 static void add_vertex(struct graph *graph, struct vertex vertex)
 {
     if (graph->count == graph->capacity) {
-        struct vertex *more = malloc(sizeof *more * 2 * graph->capacity);
+        uint32_t capacity = 2 * graph->count + FEW_VERTICES;
+        struct vertex *more = malloc(capacity * sizeof *more);
         if (!more)
             return;
         memcpy(more, graph->vertices, graph->count * sizeof *more);
         if (graph->vertices != graph->few)
             free(graph->vertices);
         graph->vertices = more;
-        graph->capacity *= 2;
+        graph->capacity = capacity;
     }
     graph->reached[vertex.waiter.id / 64] |= bit_of(vertex.waiter.id);
     graph->vertices[graph->count++] = vertex;
@@ -106,10 +107,16 @@ static bool is_still_awaited(const struct graph *graph, const struct vertex *ver
            load_seq(&client_at(graph->actor, vertex->holder)->thread) == vertex->thread;
 }
 
+/* The vertex that waits for this one. */
+static const struct vertex *waiter_for(const struct graph *graph, const struct vertex *vertex)
+{
+    return &graph->vertices[vertex->reached_from];
+}
+
 /* The vertices of the cycle other than the actor. */
-#define for_each_on_cycle(vertex, graph)                                                    \
-    for (const struct vertex *vertex = &(graph)->vertices[(graph)->vertices->reached_from]; \
-         (vertex) != (graph)->vertices; (vertex) = &(graph)->vertices[(vertex)->reached_from])
+#define for_each_on_cycle(at, graph)                                       \
+    for (const struct vertex *(at) = waiter_for(graph, (graph)->vertices); \
+         (at) != (graph)->vertices; (at) = waiter_for(graph, at))
 
 static bool cycle_stands(const struct graph *graph)
 {
@@ -202,7 +209,7 @@ struct cycle deadlock_find(struct actor *actor, bool wakes_victim)
                           (youngest == NO_CLIENT && search(&graph, EARLIER_WAITERS) &&
                            find_youngest(&graph) == NO_CLIENT);
         if (cycle.is_victim) {
-            cycle.waiter = graph.vertices[graph.vertices->reached_from].waiter.id;
+            cycle.waiter = waiter_for(&graph, graph.vertices)->waiter.id;
             cycle.holder = graph.vertices->holder;
         } else if (youngest != NO_CLIENT && wakes_victim) {
             line_wake(actor, youngest);

@@ -71,9 +71,9 @@ INTERNAL void registry_add_thread(struct thread *thread);
 INTERNAL void registry_remove_thread(struct thread *thread);
 
 /* In a forked child, its parent's other threads are among these. */
-#define for_each_session(session)                                                   \
+#define for_each_session(each)                                                      \
     for (struct thread *thread = registry_threads(); thread; thread = thread->next) \
-        for (struct session *session = thread->sessions; (session); (session) = (session)->next)
+        for (struct session * (each) = thread->sessions; (each); (each) = (each)->next)
 
 static inline void session_make_unready(struct session *session)
 {
