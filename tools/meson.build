@@ -1,59 +1,52 @@
 jansson_dep = dependency('jansson', version: '>= 2.11')
 resolv_dep = cc.find_library('resolv') # glibc's base64
-
-cli_include = include_directories('cli')
-cli_args = []
-cli_deps = [vershm_dep, jansson_dep, resolv_dep, dependency('ncursesw', include_type: 'system')]
-
-# What reads and writes JSON Lines. The tests fuzz it.
-cli_format_sources = files(
-  'cli/alloc.c',
-  'cli/base64.c',
-  'cli/edit.c',
-  'cli/interrupt.c',
-  'cli/json.c',
-  'cli/lines.c',
-  'cli/message.c',
-  'cli/number.c',
-  'cli/shortage.c',
-  'cli/suggest.c',
-  'cli/text.c',
-)
-cli_sources = cli_format_sources + files(
-  'cli/activity.c',
-  'cli/apply.c',
-  'cli/backup.c',
-  'cli/bank.c',
-  'cli/check.c',
-  'cli/create.c',
-  'cli/demo.c',
-  'cli/dump.c',
-  'cli/help.c',
-  'cli/input.c',
-  'cli/listing.c',
-  'cli/lock.c',
-  'cli/lock_tree.c',
-  'cli/locks.c',
-  'cli/ls.c',
-  'cli/main.c',
-  'cli/metrics.c',
-  'cli/options.c',
-  'cli/output.c',
-  'cli/progress.c',
-  'cli/race.c',
-  'cli/record.c',
-  'cli/screen.c',
-  'cli/stat.c',
-  'cli/store.c',
-  'cli/supervise.c',
-  'cli/terminal.c',
-  'cli/top.c',
-)
-
 microhttpd_dep = dependency('libmicrohttpd',
   version: '>= 0.9.75', required: get_option('serve'), include_type: 'system')
+
+# A folder for each layer, lowest first. An include may not point to a later one: tools/layers reads
+# the order from here.
+
+# Memory, text, messages, signals and the terminal.
+base_sources = files(
+  'base/alloc.c', 'base/interrupt.c', 'base/message.c', 'base/number.c', 'base/output.c',
+  'base/progress.c', 'base/shortage.c', 'base/suggest.c', 'base/terminal.c', 'base/text.c',
+)
+# Reading and writing JSON Lines. The tests fuzz it.
+format_sources = files(
+  'formats/base64.c', 'formats/edit.c', 'formats/input.c', 'formats/json.c', 'formats/lines.c',
+)
+# What stat, top, locks and ls show of a store.
+view_sources = files(
+  'views/activity.c', 'views/listing.c', 'views/lock_tree.c', 'views/metrics.c', 'views/screen.c',
+)
+# Options, shared arguments and help.
+cmdline_sources = files('cmdline/arguments.c', 'cmdline/help.c', 'cmdline/options.c')
+# The bank that `vershm demo` races on.
+demo_sources = files('demo/bank.c', 'demo/race.c')
+# The HTTP gateway. The tests fuzz the part that reads text without libmicrohttpd's help.
+serve_reader_sources = files('serve/etag.c', 'serve/merge.c')
+serve_sources = serve_reader_sources + files(
+  'serve/access.c', 'serve/address.c', 'serve/conditions.c', 'serve/exchange.c', 'serve/listener.c',
+  'serve/overview.c', 'serve/records.c', 'serve/route.c', 'serve/server.c', 'serve/url.c',
+)
+# The subcommands, and main().
+command_sources = files(
+  'commands/apply.c', 'commands/backup.c', 'commands/check.c', 'commands/create.c',
+  'commands/demo.c', 'commands/dump.c', 'commands/lock.c', 'commands/locks.c', 'commands/ls.c',
+  'commands/main.c', 'commands/record.c', 'commands/stat.c', 'commands/supervise.c',
+  'commands/top.c',
+)
+
+tools_include = include_directories('.')
+cli_args = []
+cli_deps = [vershm_dep, jansson_dep, resolv_dep, dependency('ncursesw', include_type: 'system')]
+cli_sources = [
+  base_sources, format_sources, view_sources, cmdline_sources, demo_sources, command_sources,
+]
 if microhttpd_dep.found()
-  subdir('serve')
+  cli_args += '-DHAVE_SERVE'
+  cli_deps += microhttpd_dep
+  cli_sources += serve_sources + files('commands/serve.c')
 endif
 
 # The installed command finds the library beside it: under any prefix, in a staged or moved tree,
@@ -73,7 +66,7 @@ endif
 
 vershm_exe = executable('vershm', cli_sources,
   c_args: cli_args,
-  include_directories: cli_include,
+  include_directories: tools_include,
   dependencies: cli_deps,
   install: true,
   install_rpath: cli_rpath,

@@ -1,9 +1,9 @@
 /* Fuzzes what reads the input of load and apply. Beyond not crashing, the reader must agree with
  * Jansson's own reading of each whole line, and take back what a dump of the result prints. */
-#include "edit.h"
-#include "json.h"
-#include "lines.h"
-#include "text.h"
+#include "base/text.h"
+#include "formats/edit.h"
+#include "formats/json.h"
+#include "formats/lines.h"
 
 #include <assert.h>
 #include <fcntl.h>

@@ -42,10 +42,10 @@ test('cli',
 
 # Declared in every build, so that the linter knows how to compile it.
 fuzz_input_flags = can_fuzz ? ['-fsanitize=fuzzer'] : []
-fuzz_input = executable('fuzz-input', 'fuzz_input.c', cli_format_sources,
+fuzz_input = executable('fuzz-input', 'fuzz_input.c', base_sources, format_sources,
   c_args: fuzz_input_flags,
   link_args: fuzz_input_flags,
-  include_directories: cli_include,
+  include_directories: tools_include,
   dependencies: [vershm_dep, jansson_dep, resolv_dep],
   build_by_default: can_fuzz,
 )

@@ -1,7 +1,7 @@
 /* Fuzzes the text that the gateway reads by itself. An input is two lines: a stored value and a
  * patch. The first also serves as a list of entity tags. */
-#include "etag.h"
-#include "merge.h"
+#include "serve/etag.h"
+#include "serve/merge.h"
 
 #include <stdlib.h>
 

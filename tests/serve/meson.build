@@ -39,10 +39,10 @@ test('serve_manual', find_program('walkthrough'),
 
 if can_fuzz
   serve_fuzzer = executable('serve_fuzzer',
-    'fuzz.c', cli_format_sources, serve_reader_sources,
+    'fuzz.c', base_sources, format_sources, serve_reader_sources,
     c_args: '-fsanitize=fuzzer',
     link_args: '-fsanitize=fuzzer',
-    include_directories: [public_include, cli_include, serve_include],
+    include_directories: [public_include, tools_include],
     dependencies: [vershm_dep, jansson_dep, resolv_dep],
   )
   serve_fuzz_args = ['-seed=1', '-seed_inputs=' + meson.current_source_dir() / 'fuzz.seed']

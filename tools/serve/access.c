@@ -1,6 +1,6 @@
-#include "access.h"
+#include "serve/access.h"
 
-#include "address.h"
+#include "serve/address.h"
 
 #include <ctype.h>
 #include <errno.h>

@@ -2,7 +2,7 @@
 #ifndef SERVE_ACCESS_H
 #define SERVE_ACCESS_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 /* A page on another site can point its own name at a loopback address, and the browser will then
  * let it read and write here. What gives it away is that name in the authority, HOST[:PORT]. */

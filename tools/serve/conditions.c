@@ -1,4 +1,4 @@
-#include "conditions.h"
+#include "serve/conditions.h"
 
 #include <inttypes.h>
 

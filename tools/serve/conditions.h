@@ -3,7 +3,7 @@
 #ifndef SERVE_CONDITIONS_H
 #define SERVE_CONDITIONS_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 /* What can be judged without the record: the headers' syntax, and --require-match. */
 bool conditions_admit(struct exchange *exchange);

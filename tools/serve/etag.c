@@ -1,6 +1,6 @@
-#include "etag.h"
+#include "serve/etag.h"
 
-#include "alloc.h"
+#include "base/alloc.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -1,7 +1,7 @@
-#include "exchange.h"
+#include "serve/exchange.h"
 
-#include "json.h"
-#include "text.h"
+#include "base/text.h"
+#include "formats/json.h"
 
 #include <errno.h>
 #include <stdarg.h>

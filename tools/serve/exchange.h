@@ -2,9 +2,9 @@
 #ifndef SERVE_EXCHANGE_H
 #define SERVE_EXCHANGE_H
 
-#include "alloc.h"
-#include "etag.h"
-#include "message.h"
+#include "base/alloc.h"
+#include "base/message.h"
+#include "serve/etag.h"
 
 #include <microhttpd.h>
 

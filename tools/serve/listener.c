@@ -1,6 +1,6 @@
-#include "listener.h"
+#include "serve/listener.h"
 
-#include "message.h"
+#include "base/message.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -2,7 +2,7 @@
 #ifndef SERVE_LISTENER_H
 #define SERVE_LISTENER_H
 
-#include "address.h"
+#include "serve/address.h"
 
 #include <sys/stat.h>
 

@@ -1,6 +1,6 @@
-#include "merge.h"
+#include "serve/merge.h"
 
-#include "json.h"
+#include "formats/json.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -6,7 +6,7 @@
 #ifndef SERVE_MERGE_H
 #define SERVE_MERGE_H
 
-#include "alloc.h"
+#include "base/alloc.h"
 
 #include <jansson.h>
 

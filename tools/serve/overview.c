@@ -1,10 +1,10 @@
-#include "overview.h"
+#include "serve/overview.h"
 
-#include "json.h"
-#include "listing.h"
-#include "metrics.h"
-#include "number.h"
-#include "url.h"
+#include "base/number.h"
+#include "formats/json.h"
+#include "serve/url.h"
+#include "views/listing.h"
+#include "views/metrics.h"
 
 #include <inttypes.h>
 #include <stdlib.h>

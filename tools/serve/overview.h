@@ -2,7 +2,7 @@
 #ifndef SERVE_OVERVIEW_H
 #define SERVE_OVERVIEW_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 void answer_listing(struct exchange *exchange);
 void answer_metrics(struct exchange *exchange);

@@ -2,11 +2,11 @@
  * still at that version: so the check and the write are one atomic step. If the record has moved,
  * all of it is done again, since a list of tags, or *, may match the new version too. The gateway
  * takes no lock, so freezing or killing it holds up no other user of the store. */
-#include "records.h"
+#include "serve/records.h"
 
-#include "clock.h"
-#include "conditions.h"
-#include "merge.h"
+#include "base/clock.h"
+#include "serve/conditions.h"
+#include "serve/merge.h"
 
 #include <stdlib.h>
 #include <time.h>

@@ -2,7 +2,7 @@
 #ifndef SERVE_RECORDS_H
 #define SERVE_RECORDS_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 void answer_get(struct exchange *exchange);
 

@@ -1,11 +1,11 @@
-#include "route.h"
+#include "serve/route.h"
 
-#include "access.h"
-#include "conditions.h"
-#include "number.h"
-#include "overview.h"
-#include "records.h"
-#include "url.h"
+#include "base/number.h"
+#include "serve/access.h"
+#include "serve/conditions.h"
+#include "serve/overview.h"
+#include "serve/records.h"
+#include "serve/url.h"
 
 #include <strings.h>
 

@@ -2,7 +2,7 @@
 #ifndef SERVE_ROUTE_H
 #define SERVE_ROUTE_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 enum { MAX_HEAD_BYTES = 16384 };
 

@@ -1,8 +1,8 @@
-#include "server.h"
+#include "serve/server.h"
 
-#include "clock.h"
-#include "conditions.h"
-#include "route.h"
+#include "base/clock.h"
+#include "serve/conditions.h"
+#include "serve/route.h"
 
 #include <jansson.h>
 #include <poll.h>

@@ -4,7 +4,7 @@
 #ifndef SERVE_SERVER_H
 #define SERVE_SERVER_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 struct server;
 

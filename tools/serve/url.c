@@ -1,4 +1,4 @@
-#include "url.h"
+#include "serve/url.h"
 
 #include <ctype.h>
 

@@ -2,7 +2,7 @@
 #ifndef SERVE_URL_H
 #define SERVE_URL_H
 
-#include "exchange.h"
+#include "serve/exchange.h"
 
 #include <stdio.h>
 

@@ -1,0 +1,74 @@
+#include "cmdline/arguments.h"
+
+#include "base/interrupt.h"
+#include "base/message.h"
+#include "cmdline/options.h"
+#include "formats/base64.h"
+
+#include <stdlib.h>
+
+vershm_options creation_options(const struct call *call)
+{
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.max_size = option_size(call, "max-size", options.max_size);
+    if (option_given(call, "max-size") &&
+        (options.max_size < VERSHM_MIN_STORE_SIZE || options.max_size > VERSHM_MAX_STORE_SIZE))
+        usage_error(call->command, "--max-size must be from %dM to %dG",
+                    VERSHM_MIN_STORE_SIZE >> 20, (int)(VERSHM_MAX_STORE_SIZE >> 30));
+    options.mode = option_mode(call, "mode", options.mode);
+    return options;
+}
+
+int open_store(const char *path, uint32_t flags, vershm **db)
+{
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags = flags;
+    return report_file(vershm_open(path, &options, db));
+}
+
+vershm *open_reader(const struct call *call)
+{
+    vershm *db;
+    int code = open_store(call->args[0], VERSHM_RDONLY, &db);
+    if (code != CODE_DONE)
+        exit(code);
+    return db;
+}
+
+vershm *open_writer(const struct call *call)
+{
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags = 0;
+    options.lock_timeout_ms = option_duration_ms(call, "timeout", options.lock_timeout_ms);
+    interrupt_closes_store(call->args[0]);
+    vershm *db;
+    int code = report_file(vershm_open(call->args[0], &options, &db));
+    if (code != CODE_DONE)
+        exit(code);
+    return db;
+}
+
+void require_key_size(const struct call *call, vershm_bytes key)
+{
+    if (key.size == 0 || key.size > VERSHM_MAX_KEY_SIZE)
+        usage_error(call->command, "keys and names have 1 to %d bytes, not %zu",
+                    VERSHM_MAX_KEY_SIZE, key.size);
+}
+
+vershm_bytes key_argument(const struct call *call)
+{
+    static struct buffer decoded;
+    vershm_bytes key = vershm_str(call->args[1]);
+    if (option_given(call, "base64-key")) {
+        if (!base64_decode(call->args[1], &decoded))
+            usage_error(call->command, "'%s' is not base64", call->args[1]);
+        key = buffer_bytes(&decoded);
+    }
+    require_key_size(call, key);
+    return key;
+}
+
+vershm_bytes prefix_argument(const struct call *call)
+{
+    return vershm_str(call->args[1] ? call->args[1] : "");
+}

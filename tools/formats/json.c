@@ -1,0 +1,64 @@
+#include "formats/json.h"
+
+#include "base/text.h"
+#include "formats/base64.h"
+
+#include <inttypes.h>
+
+/* Jansson hands over whole characters, and escapes only the controls that JSON forbids. */
+static int write_piece(const char *piece, size_t size, void *out)
+{
+    size_t written = 0;
+    for (size_t at = 0; at < size;) {
+        uint32_t c = (unsigned char)piece[at];
+        if (c < 0x7f) {
+            at++;
+            continue;
+        }
+        size_t step = utf8_decode(vershm_mem(piece + at, size - at), &c);
+        if (step && is_control(c)) {
+            fwrite(piece + written, 1, at - written, out);
+            fprintf(out, "\\u%04" PRIX32, c);
+            written = at + step;
+        }
+        at += step ? step : 1;
+    }
+    fwrite(piece + written, 1, size - written, out);
+    return 0;
+}
+
+void write_json_bytes(FILE *out, const char *name, vershm_bytes bytes)
+{
+    if (utf8_prefix_size(bytes) < bytes.size) {
+        fprintf(out, "\"%s_base64\":\"", name);
+        write_base64(out, bytes);
+        fputc('"', out);
+        return;
+    }
+    fprintf(out, "\"%s\":", name);
+    json_t *string = json_stringn_nocheck(bytes.size ? bytes.data : "", bytes.size);
+    if (json_dump_callback(string, write_piece, out, JSON_ENCODE_ANY) != 0)
+        out_of_memory();
+    json_decref(string);
+}
+
+void write_json_record(FILE *out, vershm_bytes key, vershm_bytes value, uint64_t version)
+{
+    fputc('{', out);
+    write_json_bytes(out, "key", key);
+    fputc(',', out);
+    write_json_bytes(out, "value", value);
+    fprintf(out, ",\"version\":%" PRIu64 "}\n", version);
+}
+
+static int append_piece(const char *piece, size_t size, void *out)
+{
+    buffer_append(out, vershm_mem(piece, size));
+    return 0;
+}
+
+void append_json(struct buffer *out, const json_t *json)
+{
+    if (json_dump_callback(json, append_piece, out, JSON_COMPACT | JSON_ENCODE_ANY) != 0)
+        out_of_memory();
+}
