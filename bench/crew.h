@@ -5,7 +5,7 @@
 #define BENCH_CREW_H
 
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 #include "histogram.h"
 #include "script.h"
 

@@ -11,11 +11,12 @@ bench_deps = [
 
 # All but main(), so that the tests can put faulty engines through it.
 bench_library = static_library('bench',
-  'audit_tasks.c', 'basics.c', 'contention_methods.c', 'crew.c', 'engine.c',
-  'histogram.c', 'options.c', 'results.c', 'run_tasks.c', 'script.c', 'speed_methods.c',
-  'store_tasks.c', 'trial.c', 'workload.c',
-  'engines/floor.c', 'engines/lmdb.c', 'engines/redis.c', 'engines/sqlite.c', 'engines/tdb.c',
-  'engines/vershm.c',
+  'basics.c', 'crew.c', 'histogram.c', 'options.c', 'results.c', 'script.c', 'trial.c',
+  'workload.c',
+  'engines/engine.c', 'engines/floor.c', 'engines/lmdb.c', 'engines/redis.c', 'engines/sqlite.c',
+  'engines/tdb.c', 'engines/vershm.c',
+  'tasks/audit.c', 'tasks/run.c', 'tasks/store.c',
+  'methods/contention.c', 'methods/speed.c',
   'report/chart.c', 'report/json.c', 'report/markdown.c', 'report/page.c', 'report/report.c',
   c_args: '-DBENCH_TDB_VERSION="@0@"'.format(tdb_dep.version()),
   dependencies: bench_deps,

@@ -2,7 +2,7 @@
 #ifndef BENCH_RESULTS_H
 #define BENCH_RESULTS_H
 
-#include "engine.h"
+#include "engines/engine.h"
 
 #define MAX_ROUNDS 101
 

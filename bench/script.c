@@ -1,7 +1,7 @@
 #include "script.h"
 
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <math.h>
 

@@ -1,6 +1,6 @@
 #include "trial.h"
 
-#include "tasks.h"
+#include "tasks/tasks.h"
 
 #include <sys/statvfs.h>
 

@@ -1,6 +1,6 @@
 #include "workload.h"
 
-#include "methods.h"
+#include "methods/methods.h"
 
 /* clang-format off */
 #define SMALL(records) {records, 8, 100}

@@ -2,7 +2,7 @@
  * nothing, compares no key and cannot grow. A frozen writer stalls it and a killed one ruins it. It
  * is no peer: it shows what the memory system alone costs. */
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <fcntl.h>
 #include <sched.h>

@@ -1,7 +1,7 @@
 /* LMDB: no syncs, a writable map, integer keys where they fit, one read transaction that is reset
  * and renewed, updates through a cursor (one descent, not two) and an appending load. */
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <lmdb.h>
 

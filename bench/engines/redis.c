@@ -1,7 +1,7 @@
 /* Redis: a private server on a unix socket, with no TCP port and no persistence. Every operation is
  * one round trip: batches are MGET, and updates and transfers are a script, not WATCH and MULTI. */
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <hiredis.h>
 #include <signal.h>

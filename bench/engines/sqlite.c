@@ -1,7 +1,7 @@
 /* SQLite: WAL, no syncs, no mutexes, prepared statements, the rowid as the key where it fits, and
  * an update in one statement by way of an application-defined function. */
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <sqlite3.h>
 

@@ -6,7 +6,7 @@
  * and, under mutex locking, takes every chain's mutex. So transfers get a smaller table, no mapping
  * and fcntl locks, which measured fastest. */
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <fcntl.h>
 #include <tdb.h>

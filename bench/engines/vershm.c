@@ -1,6 +1,6 @@
 /* vershm, through its shared library and with its default options, as the manual shows it. */
 #include "basics.h"
-#include "engine.h"
+#include "engines/engine.h"
 
 #include <vershm.h>
 

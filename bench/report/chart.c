@@ -2,7 +2,7 @@
  * each a bar for vershm and one for the best peer. The bars of a line share a scale that starts at
  * 0. The chart has a background of its own, so it is legible on any page, and it follows the
  * reader's colour scheme where the viewer allows. */
-#include "report.h"
+#include "report/report.h"
 
 #include <math.h>
 

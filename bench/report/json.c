@@ -1,5 +1,5 @@
 /* Everything that was measured, each sample included. */
-#include "report.h"
+#include "report/report.h"
 
 #include <jansson.h>
 #include <math.h>

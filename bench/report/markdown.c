@@ -1,5 +1,5 @@
 /* Tables are padded, so that they read as well in a terminal as on a page. */
-#include "report.h"
+#include "report/report.h"
 
 #include <inttypes.h>
 #include <math.h>

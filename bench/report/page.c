@@ -1,5 +1,5 @@
 /* Keeps the figures in the manual the program's own output, never a copy made by hand. */
-#include "report.h"
+#include "report/report.h"
 
 #include <unistd.h>
 

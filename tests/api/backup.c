@@ -1,5 +1,5 @@
 /* vershm_backup(): one point in time, taken while others go on. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <errno.h>
 #include <signal.h>

@@ -1,5 +1,5 @@
 /* Statuses and their sentences, and misuse of the API. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <pthread.h>
 

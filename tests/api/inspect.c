@@ -1,5 +1,5 @@
 /* Looking inside: statistics, the listings, check and reclaim. */
-#include "script.h"
+#include "harness/script.h"
 
 #include <sys/prctl.h>
 #include <unistd.h>

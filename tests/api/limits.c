@@ -1,5 +1,5 @@
 /* Each limit at its edge and one past it, where the refusal names it. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <pthread.h>
 #include <unistd.h>

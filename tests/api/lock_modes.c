@@ -1,5 +1,5 @@
 /* The five lock modes, and whom each binds. */
-#include "script.h"
+#include "harness/script.h"
 
 static const vershm_lock_mode forcing_modes[] = {VERSHM_OPTIMISTIC_FORCE_INCREMENT,
                                                  VERSHM_PESSIMISTIC_FORCE_INCREMENT};

@@ -1,5 +1,5 @@
 /* vershm_lock_all(), vershm_lock_any() and advisory names. */
-#include "script.h"
+#include "harness/script.h"
 
 enum { ACCOUNTS = 6, WORKERS = 4, JOBS = 200 };
 

@@ -1,5 +1,5 @@
 /* Waiting for a lock: timeouts, sleep, fairness and deadlocks. */
-#include "script.h"
+#include "harness/script.h"
 
 /* A waiter that takes longer than this over its turn may be passed over. */
 enum { TURN_MS = 100, CLOCK_TICK_MS = 10 };

@@ -3,7 +3,7 @@ api_args = [
   '-DSANITIZED=@0@'.format(api_sanitized.to_int()),
   '-DPROJECT_VERSION="@0@"'.format(meson.project_version()),
 ]
-api_fixtures = static_library('api_fixtures', 'fixtures.c', 'script.c',
+api_fixtures = static_library('api_fixtures', 'harness/fixtures.c', 'harness/script.c',
   dependencies: test_support_dep.partial_dependency(compile_args: true, includes: true),
 )
 

@@ -1,5 +1,5 @@
 /* Seeded random operations, each judged against a plain array of what the store should hold. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 enum { MOST_KEYS = 5000, MOST_TXN_STEPS = 12 };
 

@@ -1,5 +1,5 @@
 /* Opening and closing, and what a read-only handle can do. */
-#include "script.h"
+#include "harness/script.h"
 
 #include <errno.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* Many processes on the same records at full speed: nothing is lost and nothing is torn. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 enum {
     RACERS = 4,

@@ -1,5 +1,5 @@
 /* One record: get, put, delete and add, and the versions that they keep. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 static vershm_status save_book(vershm *db, const char *text, uint64_t expected, uint64_t *version)
 {

@@ -1,5 +1,5 @@
 /* Making a new store from a backup or from a damaged store: all of it, or no store. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <errno.h>
 #include <signal.h>

@@ -1,5 +1,5 @@
 /* Whatever a call has told a transaction holds when it commits, and nothing else fails it. */
-#include "script.h"
+#include "harness/script.h"
 
 static vershm *db;
 

@@ -1,5 +1,5 @@
 /* At ten times the usual size, time and memory grow in proportion. Suite `soak`. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <malloc.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* vershm_scan() and vershm_scan_keys(). */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 enum { RECORDS = 20000, SIZE = 40 };
 

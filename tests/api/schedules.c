@@ -1,6 +1,6 @@
 /* Classic transaction schedules between real processes: the anomalies that the Hermitage suite
  * names, then the behaviour of PostgreSQL's row locks. */
-#include "script.h"
+#include "harness/script.h"
 
 Test(anomaly, g0_writes_do_not_interleave)
 {

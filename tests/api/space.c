@@ -1,5 +1,5 @@
 /* Growth, the cost of a record, and the reuse of space. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <sys/stat.h>
 

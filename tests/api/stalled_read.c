@@ -2,7 +2,7 @@
  *
  * The second half of the reader's buffer is protected. The fault's handler holds the reader there
  * until a writer has done its work. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <signal.h>
 #include <sys/mman.h>

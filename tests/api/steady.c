@@ -1,7 +1,7 @@
 /* In a steady state, a get or a put makes no system call and allocates nothing.
  *
  * This program replaces malloc(), so it is not built under a sanitizer, which does the same. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 #include <linux/filter.h>
 #include <linux/seccomp.h>

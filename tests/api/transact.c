@@ -1,5 +1,5 @@
 /* vershm_transact(): what it retries, for how long, and what it returns. */
-#include "script.h"
+#include "harness/script.h"
 
 enum { NS_PER_MS = 1000000, TIMED_ATTEMPTS = 16, ALWAYS = INT32_MAX };
 

@@ -1,5 +1,5 @@
 /* Transactions: private writes, validated reads, and the versions that a commit leaves. */
-#include "fixtures.h"
+#include "harness/fixtures.h"
 
 static vershm_status txn_erase(vershm_txn *txn, const char *key, uint64_t expected)
 {

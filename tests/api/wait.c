@@ -1,5 +1,5 @@
 /* vershm_wait(): sleeping until a record changes, appears or goes. */
-#include "script.h"
+#include "harness/script.h"
 
 Test(wait, returns_at_once_if_the_version_is_already_another)
 {

@@ -1,7 +1,7 @@
 /* An engine that cheats must fail the benchmark. Each of these is the floor with one call spoiled.
  */
 #include "support.h"
-#include "tasks.h"
+#include "tasks/tasks.h"
 #include "trial.h"
 
 #include <fcntl.h>

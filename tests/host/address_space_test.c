@@ -1,5 +1,5 @@
 /* What a process could write under a limit on its address space, it can open under that limit. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <errno.h>
 #include <sys/resource.h>

@@ -1,5 +1,5 @@
 /* A backup replaces no store, link or device, even one that comes to its path while it runs. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <stdio.h>
 #include <sys/stat.h>

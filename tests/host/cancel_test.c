@@ -1,5 +1,5 @@
 /* pthread_cancel() ends a thread that waits or works in the library, and nothing of it remains. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <fcntl.h>
 #include <malloc.h>

@@ -1,5 +1,5 @@
 /* Two copies of the library in one process, as when a plugin brings its own. */
-#include "host.h"
+#include "harness/host.h"
 
 /* For a request that is refused at once. */
 enum { WAIT_MS = 2000 };

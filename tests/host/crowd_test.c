@@ -1,5 +1,5 @@
 /* A thousand waiters idle cheaply, and are all served, in order. */
-#include "host.h"
+#include "harness/host.h"
 
 enum {
     WAITERS = SANITIZED ? 100 : 1000, /* A sanitizer makes each fork many times dearer. */

@@ -1,5 +1,5 @@
 /* The pointer of an ended transaction never comes to mean another one. */
-#include "host.h"
+#include "harness/host.h"
 
 static void must_be_ended(vershm_txn *txn)
 {

@@ -2,7 +2,7 @@
  *
  * Each case runs in a process of its own, on a copy of the library that is loaded for it: handlers
  * cannot be taken back, and only a late load can come after them. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <unistd.h>
 

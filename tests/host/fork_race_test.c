@@ -1,5 +1,5 @@
 /* Forks at random moments of other threads' opens, closes, first calls, exits and growth. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <unistd.h>
 

@@ -1,5 +1,5 @@
 /* vershm_get_many() has read every element before the one that ends it. */
-#include "host.h"
+#include "harness/host.h"
 
 enum { READS = 70, VALUE_SIZE = 24 };
 enum outcome { PRESENT, MISSING, CRAMPED, OUTCOMES };

@@ -1,5 +1,5 @@
 /* A vershm_lock_all() that fails wakes those who wait for the locks that it gives back. */
-#include "host.h"
+#include "harness/host.h"
 
 enum { KEYS = 4 };
 static const char *const names[KEYS] = {"a", "b", "c", "d"};

@@ -1,5 +1,5 @@
 /* vershm_lock_any() passes over locked keys without the kernel, yet finds a dead holder's. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <sys/syscall.h>
 

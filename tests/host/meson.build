@@ -1,5 +1,5 @@
 # A sanitizer spoils some of the tests, which then skip.
-ballast = shared_module('ballast', 'ballast.c', override_options: ['b_sanitize=none'])
+ballast = shared_module('ballast', 'harness/ballast.c', override_options: ['b_sanitize=none'])
 host_args = [
   '-DBALLAST_PATH="@0@"'.format(ballast.full_path()),
   '-DSANITIZED=@0@'.format((get_option('b_sanitize') != 'none').to_int()),
@@ -7,7 +7,7 @@ host_args = [
 
 # Always on the shared library, of which some tests load a copy.
 host = executable('host',
-  'copy.c', 'crowd.c', 'player.c', 'tasks.c', 'tracer.c',
+  'harness/copy.c', 'harness/crowd.c', 'harness/player.c', 'harness/tasks.c', 'harness/tracer.c',
   'address_space_test.c', 'backup_path_test.c', 'cancel_test.c', 'copies_test.c', 'crowd_test.c',
   'ended_test.c', 'fork_handlers_test.c', 'fork_race_test.c', 'get_many_test.c', 'give_back_test.c',
   'lock_any_test.c', 'paths_test.c', 'raw_fork_test.c', 'rcu_test.c', 'slow_commit_test.c',

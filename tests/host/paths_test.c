@@ -1,5 +1,5 @@
 /* Paths that are links, and files that are not yet stores. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <stdio.h>
 #include <sys/stat.h>

@@ -1,5 +1,5 @@
 /* A child of _Fork(), which runs no fork handler, is a process of its own all the same. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <dlfcn.h>
 #include <signal.h>

@@ -1,5 +1,5 @@
 /* An application that uses liburcu-bp too, and one that forbids the system call behind it. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <errno.h>
 #include <linux/filter.h>

@@ -2,7 +2,7 @@
  *
  * The committer slows itself down: a timer interrupts it after each short burst of work, and the
  * signal's handler stalls. So a loaded machine can make it slower, but never quicker. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <errno.h>
 #include <signal.h>

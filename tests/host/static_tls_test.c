@@ -1,5 +1,5 @@
 /* The loader keeps little static TLS for dlopen(), and all libraries of a process share it. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <dlfcn.h>
 #include <link.h>

@@ -1,5 +1,5 @@
 /* A process that has closed its standard streams, and prints all the same, harms no file. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <fcntl.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* Processes whose monotonic clocks differ agree on who came first. */
-#include "host.h"
+#include "harness/host.h"
 
 #include <errno.h>
 #include <fcntl.h>

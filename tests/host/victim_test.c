@@ -1,5 +1,5 @@
 /* Who loses a deadlock: the youngest of the cycle, so that nobody loses for ever. */
-#include "host.h"
+#include "harness/host.h"
 
 enum { LONGEST_CYCLE = 5, AGE_KEPT_MS = 1000 };
 

@@ -1,4 +1,4 @@
-# The test build makes these calls through world.c, so that a run replays and costs little.
+# The test build makes these calls through harness/world.c, so that a run replays and costs little.
 # With 64-bit offsets asked for by name, the headers would rename mmap again.
 world_args = ['-U_FILE_OFFSET_BITS']
 foreach name : ['clock_gettime', 'clock_nanosleep', 'syscall', 'getrandom',
@@ -14,8 +14,9 @@ vershm_stepped = static_library('vershm_stepped', vershm_sources,
 )
 
 test_steps = executable('test_steps',
-  'world.c', 'puppet.c', 'history.c', 'order.c', 'calls.c', 'calls_txn.c', 'calls_backup.c',
-  'sight.c', 'stage.c', 'programs.c', 'sweep.c',
+  'harness/world.c', 'harness/puppet.c', 'harness/history.c', 'harness/order.c', 'harness/calls.c',
+  'harness/calls_txn.c', 'harness/calls_backup.c', 'harness/sight.c', 'harness/stage.c',
+  'harness/programs.c', 'harness/sweep.c',
   'sweep_records.c', 'sweep_space.c', 'sweep_transactions.c', 'sweep_recovery.c',
   'schedules.c', 'wakeups.c',
   c_args: '-DVERSHM_TEST_BUILD',

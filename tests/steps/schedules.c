@@ -2,7 +2,7 @@
  *
  * Everything about a schedule follows from VERSHM_SEED and its number. To replay one alone, filter
  * for its test and set VERSHM_SCHEDULE to that number. */
-#include "programs.h"
+#include "harness/programs.h"
 
 #include <stdlib.h>
 

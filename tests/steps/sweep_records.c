@@ -1,5 +1,5 @@
 /* Sweeps of the calls on single records. */
-#include "sweep.h"
+#include "harness/sweep.h"
 
 static void get_missing(void)
 {

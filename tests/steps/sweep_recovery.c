@@ -1,5 +1,5 @@
 /* Sweeps of cleaning up after a client that was killed earlier. */
-#include "sweep.h"
+#include "harness/sweep.h"
 
 static bool is_committed(const struct step *next)
 {

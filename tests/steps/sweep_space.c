@@ -1,5 +1,5 @@
 /* Sweeps of what makes room: rebuilding the index, growing the file, reusing blocks and pages. */
-#include "sweep.h"
+#include "harness/sweep.h"
 
 enum { MANY_KEYS = FIRST_BALLAST_KEY - FIRST_VICTIM_KEY };
 

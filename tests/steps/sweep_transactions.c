@@ -1,5 +1,5 @@
 /* Sweeps of commits, locks and backups. */
-#include "sweep.h"
+#include "harness/sweep.h"
 
 enum { BOTH = 1 << ALICE | 1 << BOB };
 

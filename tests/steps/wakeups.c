@@ -1,6 +1,6 @@
 /* Wake-ups that go astray. These run in real time, with processes that really sleep in the kernel,
  * and stop themselves at a chosen step. */
-#include "puppet.h"
+#include "harness/puppet.h"
 
 #include <fcntl.h>
 #include <signal.h>

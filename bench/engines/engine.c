@@ -1,0 +1,57 @@
+#include "engines/engine.h"
+
+#include "basics.h"
+
+const struct engine *const engines[ENGINE_COUNT] = {
+    &engine_vershm, &engine_lmdb,       &engine_tdb,         &engine_sqlite,     &engine_redis,
+    &engine_floor,  &engine_optimistic, &engine_pessimistic, &engine_escalating,
+};
+
+size_t engine_index(const struct engine *engine)
+{
+    size_t index = 0;
+    while (engines[index] != engine)
+        index++;
+    return index;
+}
+
+void site_path(const struct site *site, const char *name, char path[PATH_MAX])
+{
+    format_text(path, PATH_MAX, "%s/%s", site->directory, name);
+}
+
+void engine_get_many(const struct engine *engine, void *store, const struct shape *shape,
+                     const void *keys, size_t count, void *values)
+{
+    if (engine->get_many) {
+        engine->get_many(store, keys, count, values);
+        return;
+    }
+    for (size_t i = 0; i < count; i++)
+        engine->get(store, key_at(shape, keys, i), value_at(shape, values, i));
+}
+
+size_t keys_make_batch(const struct shape *shape, char *keys, uint64_t first)
+{
+    size_t count = MIN(BATCH_RECORDS, shape->records - first);
+    for (size_t i = 0; i < count; i++)
+        key_make(shape, keys + i * shape->key_size, first + i);
+    return count;
+}
+
+void engine_load(const struct engine *engine, void *store, const struct shape *shape)
+{
+    char keys[BATCH_RECORDS * MAX_KEY_SIZE];
+    char values[BATCH_RECORDS * MAX_VALUE_SIZE];
+    memset(values, FILLER, sizeof values);
+    for (uint64_t first = 0; first < shape->records; first += BATCH_RECORDS) {
+        size_t count = keys_make_batch(shape, keys, first);
+        for (size_t i = 0; i < count; i++) {
+            value_stamp(shape, value_at(shape, values, i), first + i, 0);
+            if (!engine->load)
+                engine->insert(store, key_at(shape, keys, i), value_at(shape, values, i));
+        }
+        if (engine->load)
+            engine->load(store, keys, count, values);
+    }
+}

@@ -1,0 +1,107 @@
+/* The scripts and the positions reached say what each record must hold, so the audit is exact: one
+ * lost update, half transfer or dropped insert in any run fails it. */
+#include "tasks/tasks.h"
+
+#include <inttypes.h>
+
+struct expectation {
+    uint64_t counter;
+    bool overwritten; /* By puts, whose order is unknown: any counter but 0. */
+};
+
+static void expect_step(struct expectation *expected, const struct shape *shape,
+                        enum operation operation, const void *keys, uint64_t times)
+{
+    if (operation == OP_PUT)
+        expected[key_id(keys)].overwritten = true;
+    else if (operation == OP_UPDATE || operation == OP_LOCKED_UPDATE)
+        expected[key_id(keys)].counter += times;
+    else if (operation_is_transfer(operation))
+        for (size_t i = 0; i < 2; i++)
+            expected[key_id(key_at(shape, keys, i))].counter += times * (uint64_t)transfer_delta(i);
+}
+
+static void replay(const struct crew *crew, struct expectation *expected)
+{
+    for (unsigned index = 0; index < crew->size; index++) {
+        const struct script *script = crew_seat(crew, index)->script;
+        uint64_t done = crew_seat(crew, index)->position;
+        for (uint64_t step = 0; step < MIN(done, script->steps); step++) {
+            uint64_t times = done / script->steps + (step < done % script->steps);
+            expect_step(expected, &crew->site.shape, script_operation(script, step),
+                        script_keys(script, step), times);
+        }
+    }
+}
+
+static void audit_batch(struct worker *worker, const void *keys, size_t count,
+                        const struct expectation *expected)
+{
+    const struct engine *engine = worker->crew->engine;
+    const struct shape *shape = &worker->crew->site.shape;
+    char values[BATCH_RECORDS * MAX_VALUE_SIZE];
+    engine_get_many(engine, worker->store, shape, keys, count, values);
+    for (size_t i = 0; i < count; i++) {
+        uint64_t id = key_id(key_at(shape, keys, i));
+        const void *value = value_at(shape, values, i);
+        uint64_t counter = value_counter(value);
+        if (!value_is_whole(shape, value, id))
+            die("%s: record %" PRIu64 " is torn", engine->title, id);
+        if (expected[id].overwritten && counter == 0)
+            die("%s: record %" PRIu64 " lost a put", engine->title, id);
+        if (!expected[id].overwritten && counter != expected[id].counter)
+            die("%s: record %" PRIu64 " counts %" PRId64 " and should count %" PRId64,
+                engine->title, id, (int64_t)counter, (int64_t)expected[id].counter);
+    }
+}
+
+static void audit_structure(struct worker *worker, uint64_t expected_records)
+{
+    const struct engine *engine = worker->crew->engine;
+    uint64_t records = engine->count ? engine->count(worker->store) : expected_records;
+    if (records != expected_records)
+        die("%s: the store has %" PRIu64 " records and should have %" PRIu64, engine->title,
+            records, expected_records);
+    if (engine->check)
+        engine->check(worker->store);
+}
+
+void task_audit_loaded(struct worker *worker)
+{
+    /* Reads were checked as they went, and a walk of the largest stores would take minutes. */
+    if (worker->crew->site.only_reads && worker->seat->position > 0)
+        return;
+    const struct shape *shape = &worker->crew->site.shape;
+    struct expectation *expected = allocate(shape->records, sizeof *expected);
+    replay(worker->crew, expected);
+    for (uint64_t first = 0; first < shape->records; first += BATCH_RECORDS) {
+        char keys[BATCH_RECORDS * MAX_KEY_SIZE];
+        size_t count = keys_make_batch(shape, keys, first);
+        audit_batch(worker, keys, count, expected);
+    }
+    free(expected);
+    audit_structure(worker, shape->records);
+}
+
+void task_audit_inserted(struct worker *worker)
+{
+    const struct crew *crew = worker->crew;
+    struct expectation *expected = allocate(crew->site.shape.records, sizeof *expected);
+    uint64_t inserted = 0;
+    for (unsigned index = 0; index < crew->size; index++) {
+        const struct seat *seat = crew_seat(crew, index);
+        uint64_t first = index > 0 ? crew_seat(crew, index - 1)->end : 0;
+        for (uint64_t step = first; step < seat->position; step++, inserted++)
+            expected[key_id(script_keys(seat->script, step))].counter = step + 1;
+        for (uint64_t step = first; step < seat->position; step += BATCH_RECORDS)
+            audit_batch(worker, script_keys(seat->script, step),
+                        MIN(BATCH_RECORDS, seat->position - step), expected);
+    }
+    free(expected);
+    audit_structure(worker, inserted);
+}
+
+void task_audit_empty(struct worker *worker)
+{
+    audit_structure(worker, 0);
+}

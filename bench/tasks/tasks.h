@@ -1,0 +1,39 @@
+/* What a worker can be told to do. */
+#ifndef BENCH_TASKS_H
+#define BENCH_TASKS_H
+
+#include "crew.h"
+
+/* store.c: the life of a store. Worker 0 creates it and is the last to close it. */
+
+task task_create;
+task task_create_loaded;
+task task_open;
+/* Maps every page that the store has in memory, so that no run measures the first touch of one. */
+task task_prefault;
+task task_weigh;
+task task_close;
+
+/* run.c: following the script. */
+
+/* From the seat's position until its end or the board's stop, and for at least one step if there is
+ * one. Every value read is checked. */
+task task_run;
+/* The same, with a clock read after each step. */
+task task_run_timed;
+/* Does the next step, a put, and stops with SIGSTOP at the moment that the engine reads the second
+ * half of the value. Finishes the put when continued. */
+task task_put_frozen;
+/* Takes the lock of the next step's key and keeps it. */
+task task_hold;
+
+/* audit.c: these fail unless the store holds just what the crew's steps should have left. */
+
+/* A store that was loaded, and whose workers all began at position 0. */
+task task_audit_loaded;
+/* A store that was empty, and whose workers have each inserted a run of the script that ends at
+ * their position and begins at the previous worker's end. */
+task task_audit_inserted;
+task task_audit_empty;
+
+#endif

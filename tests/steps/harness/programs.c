@@ -1,0 +1,130 @@
+#include "harness/programs.h"
+
+size_t value_size = SMALL;
+
+void put(uint32_t key)
+{
+    do_put(key, value_size, VERSHM_ANY);
+}
+
+void put_range(uint32_t first, uint32_t count, size_t size)
+{
+    for (uint32_t key = first; key < first + count; key++)
+        do_put(key, size, VERSHM_ANY);
+}
+
+void delete_range(uint32_t first, uint32_t count)
+{
+    for (uint32_t key = first; key < first + count; key++)
+        do_delete(key, VERSHM_ANY);
+}
+
+static void finish_transfer(uint32_t from, uint32_t to)
+{
+    txn_get(from);
+    txn_get(to);
+    txn_put(from, value_size);
+    txn_put(to, value_size);
+    txn_commit();
+}
+
+void transfer(uint32_t from, uint32_t to)
+{
+    txn_begin();
+    finish_transfer(from, to);
+}
+
+void transfer_under_locks(uint32_t from, uint32_t to)
+{
+    txn_begin();
+    txn_lock(from, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
+    txn_lock(to, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
+    finish_transfer(from, to);
+}
+
+void get_alice(void)
+{
+    do_get(ALICE);
+}
+
+void update(void)
+{
+    do_put(ALICE, value_size, 1);
+}
+
+void put_large(void)
+{
+    do_put(ALICE, CHUNKED, VERSHM_ANY);
+}
+
+void transfer_to_bob(void)
+{
+    transfer(ALICE, BOB);
+}
+
+void back_up(void)
+{
+    do_backup(0);
+}
+
+void commit_reads(void)
+{
+    txn_begin();
+    txn_get(ALICE);
+    txn_get(BOB);
+    txn_get(MISSING);
+    txn_commit();
+}
+
+void yield_then_update(void)
+{
+    puppet_halt(HALT_YIELD);
+    update();
+}
+
+void prepare_accounts(void)
+{
+    put_range(ALICE, 3, value_size);
+}
+
+void prepare_big_accounts(void)
+{
+    value_size = BIG;
+    prepare_accounts();
+}
+
+void prepare_full_store(void)
+{
+    prepare_big_accounts();
+    do_add();
+    uint32_t key = FIRST_BALLAST_KEY;
+    while (do_put(key, HUGE, VERSHM_ANY) == VERSHM_OK)
+        key++;
+    while (do_put(key, BIG, VERSHM_ANY) == VERSHM_OK)
+        must(++key < KEYS);
+}
+
+void contend(void)
+{
+    do_get(BOB);
+    do_put(ALICE, value_size, do_get(ALICE));
+    transfer(BOB, ALICE);
+    do_put(MISSING, value_size, VERSHM_ABSENT);
+    do_add();
+    do_delete(CAROL, VERSHM_ANY);
+}
+
+void churn(void)
+{
+    enum { KEYS_TO_SPLIT = FIRST_VICTIM_KEY - FIRST_RIVAL_KEY };
+    /* Before anything is written, so that what the victim left is met by a rebuild as well. */
+    put_range(FIRST_RIVAL_KEY, KEYS_TO_SPLIT / 2, value_size);
+    contend();
+    for (uint32_t i = 0; i < 4 * TAG_MAX && !(excuses->locked & bit_of(ALICE)); i++)
+        put(ALICE);
+    do_reclaim();
+    put_range(FIRST_RIVAL_KEY + KEYS_TO_SPLIT / 2, KEYS_TO_SPLIT / 2, value_size);
+    delete_range(FIRST_RIVAL_KEY, KEYS_TO_SPLIT / 2);
+    put(CAROL);
+    do_delete(MISSING, VERSHM_ANY);
+}

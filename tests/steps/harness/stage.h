@@ -1,0 +1,42 @@
+/* A run: the store put back as it was prepared, puppets that act on it, and the verdict. */
+#ifndef STEPS_STAGE_H
+#define STEPS_STAGE_H
+
+#include "harness/calls.h"
+#include "harness/sight.h"
+
+/* Of simulated time. Longer than a frozen waiter keeps its turn. */
+enum { LOCK_TIMEOUT_MS = 160 };
+
+/* From VERSHM_EFFORT: glance, short (the default) or long. */
+enum effort { EFFORT_GLANCE, EFFORT_SHORT, EFFORT_LONG };
+enum effort stage_effort(void);
+
+/* Makes the store that each run starts from. A capped one has the least max_size. */
+void stage_prepare(program *prepare, bool capped);
+
+/* The description is printed, with the history, if the run fails.
+ *
+ * Forks and page faults would be nine tenths of a run's time. So only every so many runs are in
+ * full; the others share one mapping, and never shorten the file. */
+void stage_begin(const char *format, ...) PRINTF_LIKE(1);
+void stage_run_next_in_full(void);
+
+/* In a run in full, SIGKILL. Otherwise the puppet runs to its end alone, and the file and the
+ * history are then put back as a SIGKILL would have left them. Its waits must have timeouts. */
+void stage_kill(struct puppet *puppet);
+
+/* The store's control region, to look at. */
+const struct control *stage_control(void);
+
+/* vershm_check() finds no problem and no lost block, whatever the puppets are in the middle of. */
+void stage_must_be_clean(void);
+
+/* Once all puppets are gone: the store is clean before and after vershm_reclaim(), which leaves
+ * nothing held; no key is locked; and the history, with the store's contents, is serial. */
+void stage_end(void);
+
+/* A test's .fini. */
+void stage_leave(void);
+
+#endif
