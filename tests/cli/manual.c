@@ -82,11 +82,14 @@ Test(manual, completion_offers_keys_quoted)
     store_finish(db);
 }
 
-/* Each `$ ` line of the guide's console blocks is run; the lines below it are what it prints. */
+/* Each `$ ` line of the guide's console blocks is run; the lines below it are what it prints.
+ * Paths under /dev/shm are moved to the test's directory. */
 Test(manual, guide_prints_what_it_shows)
 {
     const char *at = source_text("docs/command.md");
-    const char *script = "cd \"$0\"; exec 2>&1; vershm() { \"$VERSHM\" \"$@\"; }\n";
+    const char *runner = "cd \"$0\" || exit; exec 2>&1; vershm() { \"$VERSHM\" \"$@\"; }\n"
+                         "eval \"$(printf %s \"$1\" | sed 's,/dev/shm/,./,g')\"; :";
+    const char *script = "";
     const char *shown = "";
     while ((at = strstr(at, "```console\n"))) {
         for (at = strchr(at, '\n') + 1; *at != '`'; at = strchr(at, '\n') + 1) {
@@ -98,6 +101,6 @@ Test(manual, guide_prints_what_it_shows)
         }
     }
     must_ge(count_of(shown, "\n"), 10);
-    must_print(run_with((struct setup){.program = "sh"}, "-c", format("%s:", script), test_dir()),
-               shown);
+    must_print(run_with((struct setup){.program = "sh"}, "-c", runner, test_dir(), script), shown);
+    must_eq(access(temp_path("shop"), F_OK), 0);
 }
