@@ -43,7 +43,7 @@ static void remove_store(void)
 vershm *example_open(void)
 {
     vershm *db;
-    setvbuf(stdout, NULL, _IOLBF, 0); /* Or fork would copy unwritten lines. */
+    setvbuf(stdout, NULL, _IOLBF, 0); /* Otherwise fork would duplicate buffered lines. */
     expect(mkdtemp(directory) != NULL, "/dev/shm is writable");
     snprintf(path, sizeof path, "%s/store", directory);
     creator = getpid();

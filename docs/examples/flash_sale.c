@@ -1,5 +1,5 @@
-/* Twenty shoppers rush for seven items. vershm_add() with a floor of 0 checks and subtracts in one
- * step, so there is no loop to write and nothing is oversold. */
+/* Twenty shoppers compete for seven items. vershm_add() with a minimum of 0 checks and subtracts
+ * atomically, so no retry loop is needed and nothing is oversold. */
 #include "example.h"
 
 enum { SHOPPERS = 20, STOCK = 7 };

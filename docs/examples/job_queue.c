@@ -1,5 +1,6 @@
-/* Workers take jobs that nobody else holds (SKIP LOCKED). One commit removes a job and records its
- * result. A worker that dies loses its lock and its writes, so each job is completed once. */
+/* Each worker takes a job that nobody else has locked (SKIP LOCKED). One commit removes the job and
+ * records its result. If a worker dies, its lock is released and its writes are discarded, so each
+ * job is completed exactly once. */
 #include "example.h"
 
 #include <signal.h>
@@ -32,7 +33,7 @@ static bool work(vershm *db, int worker)
     vershm_status status;
     while ((status = vershm_transact(db, do_one_job, &worker, NULL)) != VERSHM_NOT_FOUND) {
         if (status == VERSHM_BUSY)
-            usleep(1000); /* The rest are taken, but their workers may yet die. */
+            usleep(1000); /* The remaining jobs are locked, but their workers may still die. */
         else
             must(status);
     }
@@ -46,7 +47,7 @@ int main(void)
     for (int job = 0; job < JOBS; job++) {
         snprintf(names[job], sizeof names[job], "job/%d", job);
         jobs[job] = vershm_str(names[job]);
-        put_number(db, jobs[job], INT64_C(1) << job); /* Its own bit of the total. */
+        put_number(db, jobs[job], INT64_C(1) << job); /* Each job is one bit of the total. */
     }
 
     expect(run_workers(db, WORKERS, work) == WORKERS - DOOMED, "the doomed workers die");

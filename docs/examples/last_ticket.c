@@ -1,5 +1,5 @@
-/* Eight buyers see the last ticket on sale. A refused write here is the answer, "someone else got
- * it", so it is reported and not retried. */
+/* Eight buyers see the last ticket on sale. Here a stale write means that someone else bought it,
+ * so the failure is reported to the buyer and not retried. */
 #include "example.h"
 
 enum { BUYERS = 8, ON_SALE = -1 };

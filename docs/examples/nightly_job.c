@@ -1,5 +1,5 @@
-/* Four schedulers start the same job. An advisory lock on its name lets one run and sends the
- * others away. The lock goes with its holder, so a crash leaves no lock file to clear. */
+/* Four schedulers start the same job. An advisory lock on the job's name lets one run it, and the
+ * others skip it. The lock is released if its holder dies, so a crash leaves no stale lock file. */
 #include "example.h"
 
 #include <signal.h>

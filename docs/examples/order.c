@@ -1,5 +1,5 @@
 /* The warehouse ships an order while billing discounts it. Both edit the same version; the one
- * whose write is refused reads again and redoes its change, so that both changes are kept. */
+ * whose write fails reads the order again and redoes its change, so that both changes are kept. */
 #include "example.h"
 
 enum { WAREHOUSE, BILLING };
@@ -9,7 +9,7 @@ struct order {
     int total_cents;
 };
 
-/* Says whether it had to retry. */
+/* Returns true if it had to retry. */
 static bool edit(vershm *db, int department)
 {
     vershm_bytes key = vershm_str("order/1");

@@ -10,7 +10,7 @@ static vershm_status book_first_free_pair(vershm_txn *txn, void *couple)
 {
     int free_in_a_row = 0;
     for (int seat = 0; seat < SEATS; seat++) {
-        /* "It is missing" is a read like any other: the commit checks that it still holds. */
+        /* Finding no record counts as a read: the commit checks that it is still missing. */
         int owner;
         vershm_status status =
             vershm_txn_get(txn, vershm_str(row[seat]), &owner, sizeof owner, NULL);

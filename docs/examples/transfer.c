@@ -24,7 +24,7 @@ static vershm_status optimistically(vershm_txn *txn, void *context)
     return status != VERSHM_OK ? status : txn_put_number(txn, transfer->to, to + transfer->amount);
 }
 
-/* vershm_lock_all() takes keys in one order, so opposite transfers cannot deadlock. */
+/* vershm_lock_all() locks keys in a fixed order, so opposite transfers cannot deadlock. */
 static vershm_status under_locks(vershm_txn *txn, void *context)
 {
     const struct transfer *transfer = context;
