@@ -5,7 +5,6 @@
 
 #include <errno.h>
 #include <linux/futex.h>
-#include <unistd.h>
 
 static uint64_t mutex_offset(uint32_t id, uint32_t which)
 {
@@ -121,9 +120,9 @@ void mutex_wake_visitors(struct actor *actor)
         wake_all(word);
 }
 
-static bool is_held_by_caller(shared_u32 *word)
+static bool is_held_by_caller(const struct actor *actor, shared_u32 *word)
 {
-    return (load_seq(word) & FUTEX_TID_MASK) == (uint32_t)gettid();
+    return (load_seq(word) & FUTEX_TID_MASK) == actor->thread_id;
 }
 
 bool mutex_take_witness(struct actor *actor)
@@ -131,7 +130,7 @@ bool mutex_take_witness(struct actor *actor)
     if (!try_lock(actor, WITNESS_MUTEX))
         return false;
     /* Not if the system lacks robust lists, or a raw clone() has left libc with another's id. */
-    if (is_held_by_caller(mutex_word(actor->client, WITNESS_MUTEX)))
+    if (is_held_by_caller(actor, mutex_word(actor->client, WITNESS_MUTEX)))
         return true;
     unlock(actor, WITNESS_MUTEX);
     return false;
@@ -167,7 +166,7 @@ bool mutex_is_callers(const struct actor *actor, uint32_t id, uint64_t status)
     uint32_t pid_namespace = actor->store->presence.pid_namespace;
     /* Alive, as one from before a reboot may have had the same ids. */
     return word && load_seq(&holder->pid) == load_relaxed(&actor->client->pid) && pid_namespace &&
-           load_seq(&holder->pid_namespace) == pid_namespace && is_held_by_caller(word) &&
+           load_seq(&holder->pid_namespace) == pid_namespace && is_held_by_caller(actor, word) &&
            client_is_alive(actor, id) && still_holds(holder, status);
 }
 

@@ -38,6 +38,29 @@ void actor_trim(struct actor *actor)
     hold_mapping(actor, newest);
 }
 
+static bool take_longer_mapping(struct actor *actor, uint64_t size)
+{
+    struct store *store = actor->store;
+    uint32_t count = actor->mapping_count;
+    errno = ENOMEM;
+    struct mapping *newer =
+        count < MAX_MAPPINGS ? mapping_acquire(&store->mapping, &store->file, size) : NULL;
+    if (!newer) {
+        actor->map_error = errno;
+        return false;
+    }
+    if (count && newer == actor->mappings[count - 1]) {
+        mapping_release(newer); /* It has grown where it lies. */
+        return true;
+    }
+    hold_mapping(actor, newer);
+    actor->base = newer->base;
+    /* So that the next call trims. */
+    atomic_store_explicit(&actor->ready_to_read, NULL, memory_order_relaxed);
+    atomic_store_explicit(&actor->ready_to_write, NULL, memory_order_relaxed);
+    return true;
+}
+
 bool actor_extend(struct actor *actor, uint64_t end)
 {
     actor->map_error = 0;
@@ -47,21 +70,9 @@ bool actor_extend(struct actor *actor, uint64_t end)
 
     uint64_t size = store_size(actor->store);
     uint32_t count = actor->mapping_count;
-    if (count == 0 || actor->mappings[count - 1]->length < size) {
-        struct store *store = actor->store;
-        errno = ENOMEM;
-        struct mapping *newer =
-            count < MAX_MAPPINGS ? mapping_acquire(&store->mapping, &store->file, size) : NULL;
-        if (!newer) {
-            actor->map_error = errno;
-            return false;
-        }
-        hold_mapping(actor, newer);
-        actor->base = newer->base;
-        /* So that the next call trims. */
-        atomic_store_explicit(&actor->ready_to_read, NULL, memory_order_relaxed);
-        atomic_store_explicit(&actor->ready_to_write, NULL, memory_order_relaxed);
-    }
+    if ((count == 0 || actor->mappings[count - 1]->length < size) &&
+        !take_longer_mapping(actor, size))
+        return false;
     actor->size = max_u64(actor->size, size);
     return end <= actor->size;
 }

@@ -42,6 +42,7 @@ struct actor {
     struct client *client; /* NULL until its first write. */
     shared_u64 *guards;    /* The client's guards for calls, or those for cleaning up. */
     uint32_t client_id;
+    uint32_t thread_id;     /* As the kernel writes it into a robust mutex. */
     _Atomic uint64_t owner; /* Under which it takes slots: see presence_new_owner(). */
     struct cache cache;
 

@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <urcu/urcu-bp.h>
 
 #ifndef MADV_COLLAPSE
@@ -55,25 +56,51 @@ void mapping_use_huge_page(int fd, uint64_t offset)
     (void)munmap(base, HUGE_PAGE_BYTES);
 }
 
+static bool is_address_space_limited(void)
+{
+    struct rlimit limit;
+    return getrlimit(RLIMIT_AS, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
+}
+
+/* Asks for a place far from all else, where the mapping can later grow without moving. Reserving
+ * that room would count against the limit. */
+static void *map_apart(int fd, uint64_t length, int protection)
+{
+    enum { FIRST_PLACE = 32, PLACES = 96 };
+    static _Atomic uint32_t placed;
+    uintptr_t place = (FIRST_PLACE + placed++ % PLACES) * 2 * VERSHM_MAX_STORE_SIZE;
+    /* NOLINTNEXTLINE(performance-no-int-to-ptr): it is only a hint. */
+    return mmap((void *)place, length, protection, MAP_SHARED, fd, 0);
+}
+
 /* Without a descriptor, an older mapping can still be cloned at a greater length. */
-static void *map_file(struct file *file, const struct mapping *older, uint64_t length)
+static void *map_file(struct file *file, const struct mapping *older, uint64_t length, bool limited)
 {
     int fd = file_descriptor(file);
     if (fd < 0)
         return older ? mremap(older->base, 0, length, MREMAP_MAYMOVE) : MAP_FAILED;
     int protection = PROT_READ | (file->writable ? PROT_WRITE : 0);
-    void *base = map_aligned(fd, 0, length, protection);
-    return base != MAP_FAILED ? base : mmap(NULL, length, protection, MAP_SHARED, fd, 0);
+    return limited ? map_apart(fd, length, protection) : map_aligned(fd, 0, length, protection);
 }
 
-static struct mapping *mapping_create(struct file *file, struct mapping *older, uint64_t size)
+/* Fails if another thread has just done so. */
+static bool lengthen(struct mapping *mapping, uint64_t size)
+{
+    uint64_t length = mapping->length;
+    if (length < size && mremap(mapping->base, length, size, 0) != MAP_FAILED)
+        mapping->length = size;
+    return mapping->length >= size;
+}
+
+static struct mapping *mapping_create(struct file *file, struct mapping *older, uint64_t size,
+                                      bool limited)
 {
     struct mapping *mapping = malloc(sizeof *mapping);
     if (!mapping)
         return NULL;
     /* Room to grow into, as far as the address space allows. */
     uint64_t room = (UINT64_C(2) << highest_bit(size)) - size;
-    while ((mapping->base = map_file(file, older, size + room)) == MAP_FAILED && room &&
+    while ((mapping->base = map_file(file, older, size + room, limited)) == MAP_FAILED && room &&
            errno == ENOMEM)
         room = room / 4 / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
     if (mapping->base == MAP_FAILED) {
@@ -96,8 +123,11 @@ struct mapping *mapping_acquire(struct mapping **current, struct file *file, uin
         struct mapping *older = reference_current(current);
         if (older && older->length >= size)
             return older;
+        bool limited = is_address_space_limited();
+        if (older && limited && lengthen(older, size))
+            return older;
 
-        struct mapping *newer = mapping_create(file, older, size);
+        struct mapping *newer = mapping_create(file, older, size, limited);
         bool created = newer;
         sanitizer_release(current);
         if (created && urcu_bp_cmpxchg_pointer(current, older, newer) == older) {
@@ -110,6 +140,27 @@ struct mapping *mapping_acquire(struct mapping **current, struct file *file, uin
         if (!created)
             return NULL;
     }
+}
+
+static bool has_headroom(void)
+{
+    enum { HEADROOM_BYTES = 3 * HUGE_PAGE_BYTES };
+    if (!is_address_space_limited())
+        return true;
+    void *room = mmap(NULL, HEADROOM_BYTES, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    return room != MAP_FAILED && munmap(room, HEADROOM_BYTES) == 0;
+}
+
+bool mapping_prepare_growth(struct mapping **current, struct file *file, uint64_t size)
+{
+    struct mapping *mapping = reference_current(current);
+    bool covered = mapping && mapping->length >= size;
+    mapping_release(mapping);
+    if (covered)
+        return true;
+    mapping = has_headroom() ? mapping_acquire(current, file, size) : NULL;
+    mapping_release(mapping);
+    return mapping;
 }
 
 static void unmap(struct urcu_ref *references)

@@ -2,7 +2,8 @@
  *
  * A mapping is up to twice as long as the file, and is replaced when the file outgrows it. The
  * current one is published as under RCU. A thread counts a reference to it once, and from then on
- * calls pay nothing. The last reference unmaps it.
+ * calls pay nothing. The last reference unmaps it. Under a limit on the address space, two may
+ * not fit, so a mapping is lengthened where it lies if it can be.
  *
  * Nobody waits for a grace period. liburcu has one set of readers and locks for the whole process,
  * so a wait would hang on the application's own readers, and on locks that a fork left held. An
@@ -16,7 +17,7 @@
 
 struct mapping {
     unsigned char *base;
-    uint64_t length;
+    _Atomic uint64_t length;
     struct urcu_ref references; /* 0: unmapped, for good. */
     struct mapping *older;
 };
@@ -25,6 +26,10 @@ struct mapping {
 INTERNAL struct mapping *mapping_acquire(struct mapping **current, struct file *file,
                                          uint64_t size);
 INTERNAL void mapping_release(struct mapping *mapping);
+
+/* Maps a file that is about to grow, and leaves the process some address space. So no process makes
+ * a file that is too large for itself to open. False: errno says why not. */
+INTERNAL bool mapping_prepare_growth(struct mapping **current, struct file *file, uint64_t size);
 
 /* For the current mapping of a store that no thread uses any more. */
 INTERNAL void mapping_destroy(struct mapping *current);

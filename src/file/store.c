@@ -159,11 +159,8 @@ vershm_status store_grow(struct store *store, uint64_t pages)
     /* Racing growers reserve the same range, which does no harm. */
     uint64_t start = pages - pages % GROWTH_PAGES;
     uint64_t target = min_u64(start + GROWTH_PAGES, max_pages);
-    /* Mapped first, so that no process makes a file that is too large for itself to open. */
-    struct mapping *longer = mapping_acquire(&store->mapping, &store->file, target * PAGE_BYTES);
-    if (!longer)
+    if (!mapping_prepare_growth(&store->mapping, &store->file, target * PAGE_BYTES))
         return fail_system("cannot grow %s, as it could not be mapped", store->file.path);
-    mapping_release(longer);
     while (!file_reserve(fd, pages, target)) {
         if (!errno_means_full() || target == pages + 1)
             return file_fail_to_reserve("grow", store->file.path);

@@ -172,17 +172,30 @@ static vershm_status clean_own_slot(struct actor *actor)
     return cleaned;
 }
 
+/* Until this is done, a kill leaves a slot that looks taken from other PID namespaces. So nothing
+ * here makes a system call. */
+static void call_witness(struct actor *actor)
+{
+    if (!mutex_take_witness(actor))
+        return;
+    and_seq(&actor->client->pid, ~(uint32_t)PID_DEPARTED);
+    store_seq(&actor->client->owner, actor->owner | OWNER_HAS_WITNESS);
+}
+
 /* For a slot that the caller has just come to own. */
 static bool move_in(struct actor *actor, uint32_t id, bool adopted)
 {
     struct client *client = client_at(actor, id);
     bind_client(actor, id);
+    bool vacant = mutex_move_in(actor);
+    if (vacant && identity_is_witnessed(actor->owner))
+        call_witness(actor);
     bool littered = adopted || (load_seq(&client->status) & STATUS_LOW_BITS) ||
                     load_seq(&client->claim_lists[CLAIMS_OF_LOCKS]) ||
                     load_seq(&client->claim_lists[CLAIMS_OF_ATTEMPT]);
     vershm_status cleaned = littered ? clean_own_slot(actor) : VERSHM_OK;
     guard_clear(actor);
-    if (cleaned != VERSHM_OK || !mutex_move_in(actor)) {
+    if (cleaned != VERSHM_OK || !vacant) {
         release_slot(actor, cleaned);
         return false;
     }
@@ -219,12 +232,8 @@ static bool take_dead_slot(struct actor *actor)
     return false;
 }
 
-static vershm_status call_witness(struct actor *actor)
+static vershm_status refuse_without_witness(struct actor *actor)
 {
-    if (mutex_take_witness(actor)) {
-        store_seq(&actor->client->owner, actor->owner | OWNER_HAS_WITNESS);
-        return VERSHM_OK;
-    }
     release_slot(actor, clean_own_slot(actor));
     errno = ENOTSUP;
     return fail_system("cannot write to %s: its filesystem does not show who is alive, and robust "
@@ -234,14 +243,14 @@ static vershm_status call_witness(struct actor *actor)
 
 vershm_status recovery_attach(struct actor *actor)
 {
+    actor->thread_id = (uint32_t)gettid();
     actor->owner = presence_new_owner(&actor->store->presence, actor->control);
     /* The free ones once more: others may have been reaping. */
     if (!take_free_slot(actor) && !take_dead_slot(actor) && !take_free_slot(actor))
         return fail(VERSHM_TOO_BIG, "the store has its limit of %d attached threads",
                     VERSHM_MAX_CLIENTS);
-    vershm_status status = identity_is_witnessed(actor->owner) ? call_witness(actor) : VERSHM_OK;
-    if (status != VERSHM_OK)
-        return status;
+    if (identity_is_witnessed(actor->owner) && !has_witness(actor))
+        return refuse_without_witness(actor);
     guard_begin_cleanup(actor);
     recovery_reap_some(actor, REAPS_PER_ATTACH);
     guard_end_cleanup(actor);

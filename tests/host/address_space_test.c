@@ -109,3 +109,35 @@ Test(address_space, store_filled_by_transactions_opens_again)
 {
     try_limits(MIB, true, false);
 }
+
+enum { FOLLOWED_ROWS = 40 };
+
+static void follow_growth(unsigned index, void *step)
+{
+    (void)index;
+    limit_address_space(&(struct trial){.room_bytes = (FOLLOWED_ROWS + 8) * MIB});
+    vershm *db = store_open_read_only();
+    for (uint32_t row = 0; row < FOLLOWED_ROWS; row++) {
+        counter_await(step, 2 * row + 1);
+        must_have_rows(db, row, 1, MIB);
+        counter_raise(step);
+    }
+    vershm_close(db);
+}
+
+/* The last mapping and a longer one would not fit side by side. */
+Test(address_space, open_handle_follows_a_file_that_grows_to_most_of_its_limit)
+{
+    if (SANITIZED)
+        cr_skip_test("a sanitizer ends the process when it cannot map its own memory");
+    vershm_close(store_open());
+    counter *step = counter_new();
+    pid_t reader = child_start(follow_growth, 0, step);
+    vershm *db = store_open();
+    for (uint32_t row = 0; row < FOLLOWED_ROWS; row++) {
+        put_rows(db, row, 1, MIB);
+        counter_await(step, counter_raise(step) + 1);
+    }
+    child_join(reader);
+    store_finish(db);
+}

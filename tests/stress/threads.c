@@ -119,6 +119,8 @@ static void *work(void *context)
                   VERSHM_STALE);
         must_mention("last");
     }
+    /* To ThreadSanitizer, a thread that had ended before a fork is a leak of the child's. */
+    pthread_barrier_wait(worker->barrier);
     return NULL;
 }
 
@@ -127,9 +129,13 @@ static void run_beside_load(void (*run)(vershm *db))
     vershm *db = store_open_waiting(PATIENCE_MS);
     uint64_t first_size = file_size(store_path());
     struct worker workers[THREADS];
-    start_workers(workers, (struct worker){.db = db}, work);
+    pthread_barrier_t barrier;
+    must_eq(pthread_barrier_init(&barrier, NULL, THREADS + 1), 0);
+    start_workers(workers, (struct worker){.db = db, .barrier = &barrier}, work);
     run(db);
+    pthread_barrier_wait(&barrier);
     join_workers(workers);
+    must_eq(pthread_barrier_destroy(&barrier), 0);
 
     uint64_t increments;
     must_ok(vershm_get(db, vershm_str("increments"), &increments, sizeof increments, NULL));

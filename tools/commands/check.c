@@ -79,8 +79,8 @@ const struct command check_command = {
     .details = "Verifies every invariant and accounts for every block. It writes nothing, so it\n"
                "is safe on a live store; there it says what it could not judge. Exits with 5 if\n"
                "the store is damaged.\n",
-    .example = "vershm check /var/lib/shop.db\n"
-               "vershm check /var/lib/shop.db --salvage /var/lib/shop.new\n",
+    .example = "vershm check /dev/shm/shop\n"
+               "vershm check /dev/shm/shop --salvage /dev/shm/shop.new\n",
     .options =
         (const struct option_spec[]){
             {.name = "salvage",
