@@ -29,14 +29,17 @@ void line_beat(struct actor *actor, uint32_t nap_ms)
     roster_open_line(actor, load_relaxed(&actor->client->wanted));
 }
 
-/* Spares everybody the look at a waiter that has stopped. */
-static void note_lapse(const struct actor *actor, uint32_t id)
+/* As is_beating(), and spares everybody the look at a waiter that has stopped. */
+static bool is_in_time(const struct actor *actor, uint32_t id)
 {
+    if (is_beating(actor, id))
+        return true;
     shared_u64 *lapsed = &roster_of(actor, id)->lapsed;
     roster_set(lapsed, id, true);
     /* It may have beaten just before the bit was set. */
     if (is_beating(actor, id))
         roster_set(lapsed, id, false);
+    return false;
 }
 
 /* The roll's next waiter that is in this line and has not lapsed. False at the end. */
@@ -44,11 +47,8 @@ static bool next_in_line(const struct actor *actor, struct roll *roll, struct wa
 {
     for_each_in_roll (id, actor, roll) {
         *waiter = waiter_read(actor, id);
-        if (!waiter->ticket || waiter->hash != roll->hash)
-            continue;
-        if (is_beating(actor, id))
+        if (waiter->ticket && waiter->hash == roll->hash && is_in_time(actor, id))
             return true;
-        note_lapse(actor, id);
     }
     return false;
 }
@@ -88,16 +88,18 @@ static void unpark(const struct actor *actor, uint32_t id)
 /* Moves the earliest of the parked to the front, and returns whether there were any. */
 static bool move_up(const struct actor *actor, uint64_t hash)
 {
-    struct waiter earliest[BATCH + 1];
+    /* One more is woken, and so shortens a nap that it chose when the line was longer. */
+    enum { WOKEN = BATCH + 1 };
+    struct waiter earliest[WOKEN + 1];
     uint32_t count = 0;
     struct roll roll = {.part = ROSTER_PARKED, .hash = hash};
-    for (struct waiter waiter; next_in_line(actor, &roll, &waiter); count += count < BATCH) {
+    for (struct waiter waiter; next_in_line(actor, &roll, &waiter); count += count < WOKEN) {
         uint32_t at = count;
         for (; at > 0 && waiter_came_before(&waiter, &earliest[at - 1]); at--)
             earliest[at] = earliest[at - 1];
         earliest[at] = waiter;
     }
-    for (uint32_t i = 0; i < count; i++) {
+    for (uint32_t i = 0; i < count && i < BATCH; i++) {
         (void)start_turn(actor, earliest[i].id);
         unpark(actor, earliest[i].id);
     }
@@ -176,10 +178,16 @@ bool line_is_ahead(struct actor *actor, const struct waiter *newcomer)
     /* The parked first, or one who is being moved up could be missed in both parts. */
     if (!(newcomer->ticket & TICKET_UPGRADE) && has_parked(actor, newcomer->hash))
         return true;
+    bool empty = true;
     struct roll roll = {.part = ROSTER_FRONT, .hash = newcomer->hash};
-    for (struct waiter other; next_in_line(actor, &roll, &other);)
-        if (waiter_yields_to(newcomer, &other))
+    for_each_in_roll (id, actor, &roll) {
+        struct waiter other = waiter_read(actor, id);
+        if (waiter_yields_to(newcomer, &other) && is_in_time(actor, id))
             return true;
+        empty = false;
+    }
+    if (empty)
+        roster_close_line_if_empty(actor, newcomer->hash);
     return false;
 }
 

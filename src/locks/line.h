@@ -6,7 +6,7 @@
  * Only the front of a line, its first two dozen or so, takes part. Later arrivals are parked: they
  * sleep long, and nobody looks at them. Whoever finds the front short moves the earliest of them up
  * in a batch. So serving one waiter costs about the same however long the line is. If the whole
- * front stops, a parked waiter finds that out within a turn for each of its members.
+ * front stops, the first parked waiter to wake finds that out.
  *
  * Nothing here is needed for safety, and whatever a kill leaves half done, the next look does. */
 #ifndef VERSHM_LINE_H
@@ -18,7 +18,7 @@ enum {
     SLICE_MS = 25, /* The usual sleep between two looks. */
     TURN_MS = 100,
     LEAST_FRONT = 8,
-    LONGEST_NAP_MS = LEAST_FRONT * TURN_MS,
+    LONGEST_NAP_MS = 2400,
 };
 
 /* Shows a waiter's key and ticket in its slot. */

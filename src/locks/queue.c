@@ -13,7 +13,7 @@
 #define SPIN_NS (8 * NS_PER_US)
 #define SPIN_PAUSE_NS (4 * NS_PER_US) /* Each look takes a cache line from the holder. */
 #define HEAD_START_NS NS_PER_MS
-enum { NAP_MS_PER_WAITER = 2 };
+enum { NAP_MS_PER_WAITER = 4 };
 
 static struct waiter newcomer(const struct actor *actor, const struct key *key, uint32_t flags)
 {
@@ -24,13 +24,8 @@ OUT_OF_LINE bool queue_has_ahead(struct actor *actor, const struct wait *wait,
                                  const struct key *key, uint32_t flags)
 {
     struct waiter waiter = newcomer(actor, key, flags);
-    if (!line_is_ahead(actor, &waiter)) {
-        roster_close_line_if_empty(actor, key->hash);
-        return false;
-    }
-    if (!(flags & TICKET_EXCLUSIVE) || wait->was_victim)
-        return true;
-    waiter.ticket = (os_host_ns() - HEAD_START_NS) << TICKET_TIME_SHIFT | flags;
+    if ((flags & TICKET_EXCLUSIVE) && !wait->was_victim)
+        waiter.ticket = (os_host_ns() - HEAD_START_NS) << TICKET_TIME_SHIFT | flags;
     return line_is_ahead(actor, &waiter);
 }
 
@@ -205,14 +200,18 @@ static bool spin(struct actor *actor, const struct obstacle *obstacle)
 }
 
 /* A waiter may sleep long if it is parked, or if its holder's end is sure to wake it. */
-static uint32_t choose_nap_ms(const struct actor *actor, const struct wait *wait,
+static uint32_t choose_nap_ms(struct actor *actor, const struct wait *wait,
                               const struct obstacle *obstacle)
 {
     bool parked = obstacle->line.parked;
     if (!parked && !(wait->idle && obstacle->mutex == MUTEX_HELD))
         return SLICE_MS;
-    uint32_t nap_ms = NAP_MS_PER_WAITER * roster_count(actor, parked);
-    return (uint32_t)min_u64(max_u64(nap_ms, SLICE_MS), LONGEST_NAP_MS);
+    uint32_t count = roster_count(actor, parked);
+    uint64_t nap_ms = min_u64((uint64_t)NAP_MS_PER_WAITER * count, LONGEST_NAP_MS);
+    /* Out of step, so that one of the parked soon notices a front that has stopped. */
+    if (parked)
+        nap_ms -= actor_random(actor) % (2 * nap_ms / 3 + 1);
+    return (uint32_t)max_u64(nap_ms, SLICE_MS);
 }
 
 /* Returns whether the sleep was in vain. */

@@ -7,8 +7,8 @@
  *          all is over, one more audit of a suspect page leaves no orphan.
  * Omits    How each kind of block is looked up: reach is one step. Carving (replace.pml). The marks
  *          of a backup (backup.pml).
- * Mirrors  src/recovery/audit.c, reach_is_orphan() in src/recovery/reach.c, heap_take() in src/heap/heap.h, src/clients/guard.c,
- *          clean_slot() in src/recovery/recovery.c */
+ * Mirrors  src/recovery/audit.c, reach_is_orphan() in src/recovery/reach.c, heap_take() in
+ *          src/heap/heap.h, src/clients/guard.c, clean_slot() in src/recovery/recovery.c */
 #include "common.pml"
 
 #define TAG_MAX 2

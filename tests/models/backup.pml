@@ -7,8 +7,8 @@
  *          commit is wholly in or wholly out.
  * Omits    Deletes and the floor. Locks. Cancelling, and a second backup. Words never recur
  *          (replace.pml), and a view of a claim is one step (commit.pml).
- * Mirrors  src/maintenance/backup.c, src/index/snapshot.h, record_replace() in src/records/write.c, attempt() in src/txn/commit.c,
- *          value_release() in src/index/value.h */
+ * Mirrors  src/maintenance/backup.c, src/index/snapshot.h, record_replace() in src/records/write.c,
+ *          attempt() in src/txn/commit.c, value_release() in src/index/value.h */
 #include "common.pml"
 
 #define BLOCKS 5

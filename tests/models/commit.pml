@@ -7,8 +7,8 @@
  * Omits    Blocks (replace.pml): a word is a version, or a claim that never recurs. Missing keys
  *          (missing.pml), shared locks, and waiting for a lock (handover.pml): a client that meets
  *          one gives up. Patience is nil, so anybody aborts an undecided commit at once.
- * Mirrors  src/txn/commit.c, src/records/claim.c, src/records/claim_list.c, src/records/write.c, src/locks/lock.c, src/txn/txn.c, and
- *          view_open_claim() in src/index/index.c */
+ * Mirrors  src/txn/commit.c, src/records/claim.c, src/records/claim_list.c, src/records/write.c,
+ *          src/locks/lock.c, src/txn/txn.c, and view_open_claim() in src/index/index.c */
 #include "common.pml"
 
 #define ATTEMPTS 2

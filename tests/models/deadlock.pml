@@ -12,8 +12,8 @@
  *          until there is something new to see, so nobody has to wake the victim. Dead waiters.
  *          A thread's handles count as one client. Times are kept only as an order, and a
  *          ticket shows at the instant that it names.
- * Mirrors  src/locks/deadlock.c, src/locks/ticket.h, wait_once() and queue_wait() in src/locks/queue.c, settle_age()
- *          in src/txn/txn.c */
+ * Mirrors  src/locks/deadlock.c, src/locks/ticket.h, wait_once() and queue_wait() in
+ *          src/locks/queue.c, settle_age() in src/txn/txn.c */
 #include "common.pml"
 
 #define CLIENTS 3

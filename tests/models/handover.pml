@@ -13,7 +13,8 @@
  *          clients and the death of an adopter (witness.pml). A view of a claim is one step
  *          (commit.pml). A sleep or a poll lasts until there is something new to see (waking.pml).
  *          A thread that dies alone beside release 1.0, or while its handle is being closed.
- * Mirrors  src/clients/mutex.c, src/recovery/recovery.c, src/txn/txn.c, src/locks/lock.c, clear_dead() in src/locks/queue.c */
+ * Mirrors  src/clients/mutex.c, src/recovery/recovery.c, src/txn/txn.c, src/locks/lock.c,
+ *          clear_dead() in src/locks/queue.c */
 #include "common.pml"
 
 #define PROCESSES 2

@@ -12,7 +12,8 @@
  *          newcomer. Release 1.0. A walk of one part of the roster is one step, and so is a visit
  *          to the holder (waking.pml). The roster's hints are right. A waiter comes once, so no
  *          mover finds it back at the tail.
- * Mirrors  src/locks/line.c, src/clients/roster.c, src/locks/ticket.h, wait_once() in src/locks/queue.c */
+ * Mirrors  src/locks/line.c, src/clients/roster.c, src/locks/ticket.h, wait_once() in
+ *          src/locks/queue.c */
 #include "common.pml"
 
 #define WAITERS 3 /* In the long form. The short one has two. */

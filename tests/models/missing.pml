@@ -5,8 +5,8 @@
  * Checks   If both looks find the key missing at the same revision, it did not exist between them.
  *          No version recurs, though an insert may count from an old floor.
  * Omits    Rebuilds (rebuild.pml) and claims (commit.pml). A probe is one step.
- * Mirrors  view_revision() in src/index/index.h, find() in src/index/index.c, index_drop() in src/index/rebuild.c,
- *          src/records/write.c */
+ * Mirrors  view_revision() in src/index/index.h, find() in src/index/index.c, index_drop() in
+ *          src/index/rebuild.c, src/records/write.c */
 #include "common.pml"
 
 promise absence_is_validated, no_version_recurs;

@@ -8,7 +8,8 @@
  * Omits    Blocks and the wrap of tags (replace.pml): a word holds its key and version, and an
  *          entry never recurs. Claims, which a rebuild copies like any word. Vacant entries.
  *          Buckets: all keys have one home.
- * Mirrors  src/index/rebuild.c, src/index/index.c, src/index/index.h, src/records/write.c, heap_retire() in src/heap/heap.c */
+ * Mirrors  src/index/rebuild.c, src/index/index.c, src/index/index.h, src/records/write.c,
+ *          heap_retire() in src/heap/heap.c */
 #include "common.pml"
 
 #define SLOTS 3

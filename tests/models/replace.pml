@@ -8,7 +8,8 @@
  *          were set aside (audit.pml), large values and pinning. A record is one field, which turns
  *          to garbage when its block is freed, so any read of a reused block counts as torn. A
  *          taker tries the first block that looks free.
- * Mirrors  src/records/write.c, src/records/read.h, src/index/index.h, src/heap/heap.h, src/heap/heap.c, src/clients/guard.c, src/heap/page.c */
+ * Mirrors  src/records/write.c, src/records/read.h, src/index/index.h, src/heap/heap.h,
+ *          src/heap/heap.c, src/clients/guard.c, src/heap/page.c */
 #include "common.pml"
 
 #define TAG_MAX 2

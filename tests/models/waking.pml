@@ -11,7 +11,8 @@
  * Omits    What a visitor does about a dead holder (handover.pml), and the holder's next
  *          transaction. A frozen visitor that is the only one to be woken, by a death or by release
  *          1.0. A lock that is given back under a visitor of 1.0, which sleeps on.
- * Mirrors  src/clients/mutex.c, visit_holder() in src/locks/queue.c, lock_undo() in src/locks/lock.c */
+ * Mirrors  src/clients/mutex.c, visit_holder() in src/locks/queue.c, lock_undo() in
+ *          src/locks/lock.c */
 #include "common.pml"
 
 #ifdef SOAK

@@ -9,8 +9,8 @@
  *          moved in or out.
  * Omits    Locks, and what cleaning up does (handover.pml). Release 1.0. A slot that another thread
  *          than its own gives up. Serials and PIDs do not come round again.
- * Mirrors  is_witnessed_alive() in src/file/presence.c, src/recovery/recovery.c, mutex_take_witness() in
- *          src/clients/mutex.c */
+ * Mirrors  is_witnessed_alive() in src/file/presence.c, src/recovery/recovery.c,
+ *          mutex_take_witness() in src/clients/mutex.c */
 #include "common.pml"
 
 #define RUNNERS 2
