@@ -68,7 +68,7 @@ static void *map_apart(int fd, uint64_t length, int protection)
 {
     enum { FIRST_PLACE = 32, PLACES = 96 };
     static _Atomic uint32_t placed;
-    uintptr_t place = (FIRST_PLACE + placed++ % PLACES) * 2 * VERSHM_MAX_STORE_SIZE;
+    uintptr_t place = (FIRST_PLACE + placed++ % PLACES) * VERSHM_MAX_STORE_SIZE * 2;
     /* NOLINTNEXTLINE(performance-no-int-to-ptr): it is only a hint. */
     return mmap((void *)place, length, protection, MAP_SHARED, fd, 0);
 }

@@ -1,6 +1,7 @@
 # The command with an allocator that fails on request. It is linked in, as a sanitizer's would come
 # before one that is preloaded.
-starved_exe = executable('vershm-starved', 'starved_malloc.c',
+starved_exe = executable('vershm-starved', 'starved_malloc.c', allocator_source,
+  include_directories: support_include,
   objects: vershm_exe.extract_all_objects(recursive: false),
   dependencies: cli_deps,
 )

@@ -1,8 +1,8 @@
 /* The allocator of vershm-starved. */
+#include "allocator.h"
 #include "starvation.h"
 
 #include <dlfcn.h>
-#include <errno.h>
 #include <execinfo.h>
 #include <fcntl.h>
 #include <pthread.h>
@@ -11,27 +11,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-/* A sanitizer calls malloc() before it is ready for instrumented code. */
-#define UNSANITIZED __attribute__((no_sanitize("address", "undefined")))
-
-#define ALLOCATOR(type, name, parameters)                                              \
-    type libc_##name parameters __asm__("__libc_" #name);                              \
-    __attribute__((weak)) type asan_##name parameters __asm__("__interceptor_" #name); \
-    type starved_##name parameters __asm__(#name)
-#define REAL(name) (asan_##name ? asan_##name : libc_##name)
-
-ALLOCATOR(void *, malloc, (size_t size));
-ALLOCATOR(void *, calloc, (size_t count, size_t size));
-ALLOCATOR(void *, realloc, (void *old, size_t size));
-ALLOCATOR(void *, memalign, (size_t alignment, size_t size));
-ALLOCATOR(void, free, (void *memory));
-void *starved_aligned_alloc(size_t alignment, size_t size) __asm__("aligned_alloc");
-void *starved_reallocarray(void *old, size_t count, size_t size) __asm__("reallocarray");
-
-enum { MAX_TRACKED = 512 };
-
 static struct starvation *plan;
-static void *_Atomic tracked[MAX_TRACKED];
 static _Thread_local bool spared;
 static int (*libc_getattr)(pthread_t thread, pthread_attr_t *attributes);
 
@@ -73,78 +53,25 @@ static bool is_for_curses(void)
     return found;
 }
 
-UNSANITIZED static bool refuses(void)
+UNSANITIZED bool allocation_is_refused(void)
 {
     if (!plan || !plan->armed || spared || (plan->spares_curses && is_for_curses()))
         return false;
     if (++plan->seen != plan->target && !(plan->lasting && plan->failed > 0))
         return false;
     plan->failed++;
-    errno = ENOMEM;
     return true;
 }
 
-UNSANITIZED static bool swap_tracked(void *from, void *to)
+UNSANITIZED bool allocation_is_tracked(void)
 {
-    for (size_t i = 0; i < MAX_TRACKED; i++) {
-        void *expected = from;
-        if (tracked[i] == from && atomic_compare_exchange_strong(&tracked[i], &expected, to))
-            return true;
-    }
-    return false;
+    return plan && plan->armed && plan->tracks;
 }
 
-UNSANITIZED static void *track(void *memory)
+UNSANITIZED void allocation_count(int change)
 {
-    if (memory && plan && plan->armed && plan->tracks) {
-        if (!swap_tracked(NULL, memory))
-            abort();
+    if (change > 0)
         plan->held++;
-    }
-    return memory;
-}
-
-UNSANITIZED static void untrack(void *memory)
-{
-    if (memory && plan && plan->held > 0 && swap_tracked(memory, NULL))
+    else if (plan->held > 0)
         plan->held--;
-}
-
-UNSANITIZED void *starved_malloc(size_t size)
-{
-    return refuses() ? NULL : track(REAL(malloc)(size));
-}
-
-UNSANITIZED void *starved_calloc(size_t count, size_t size)
-{
-    return refuses() ? NULL : track(REAL(calloc)(count, size));
-}
-
-UNSANITIZED void *starved_memalign(size_t alignment, size_t size)
-{
-    return refuses() ? NULL : track(REAL(memalign)(alignment, size));
-}
-
-UNSANITIZED void *starved_aligned_alloc(size_t alignment, size_t size)
-{
-    return starved_memalign(alignment, size);
-}
-
-UNSANITIZED void *starved_realloc(void *old, size_t size)
-{
-    if (refuses())
-        return NULL;
-    untrack(old);
-    return track(REAL(realloc)(old, size));
-}
-
-UNSANITIZED void *starved_reallocarray(void *old, size_t count, size_t size)
-{
-    return starved_realloc(old, count * size);
-}
-
-UNSANITIZED void starved_free(void *memory)
-{
-    untrack(memory);
-    REAL(free)(memory);
 }

@@ -1,7 +1,8 @@
 /* System calls go through a seccomp filter to a supervising thread, which lets them pass or answers
  * them with an error. That reaches the calls that libc and liburcu make for the library too.
- * Allocations go through this program's own malloc(). */
+ * Allocations go through tests/support/allocator.c. */
 #include "injector.h"
+#include "allocator.h"
 #include "field.h"
 
 #include <dlfcn.h>
@@ -20,9 +21,6 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* A sanitizer calls malloc() before it is ready for instrumented code. */
-#define UNSANITIZED __attribute__((no_sanitize("address", "undefined")))
-
 static _Thread_local struct injector *own_injector;
 
 UNSANITIZED static bool strikes(struct injector *injector, bool allocation)
@@ -37,88 +35,21 @@ UNSANITIZED static bool strikes(struct injector *injector, bool allocation)
 
 /* Allocations */
 
-#define ALLOCATOR(type, name, parameters)                                              \
-    type libc_##name parameters __asm__("__libc_" #name);                              \
-    __attribute__((weak)) type asan_##name parameters __asm__("__interceptor_" #name); \
-    type failing_##name parameters __asm__(#name)
-#define REAL(name) (asan_##name ? asan_##name : libc_##name)
+static _Atomic int64_t allocations;
 
-ALLOCATOR(void *, malloc, (size_t size));
-ALLOCATOR(void *, calloc, (size_t count, size_t size));
-ALLOCATOR(void *, realloc, (void *old, size_t size));
-ALLOCATOR(void *, memalign, (size_t alignment, size_t size));
-ALLOCATOR(void, free, (void *memory));
-void *failing_aligned_alloc(size_t alignment, size_t size) __asm__("aligned_alloc");
-
-enum { MAX_TRACKED = 1024 };
-static void *_Atomic tracked[MAX_TRACKED];
-static _Atomic size_t tracked_count;
-
-UNSANITIZED static bool swap_tracked(void *from, void *to)
+UNSANITIZED bool allocation_is_refused(void)
 {
-    for (size_t i = 0; i < MAX_TRACKED; i++) {
-        void *expected = from;
-        if (tracked[i] == from && atomic_compare_exchange_strong(&tracked[i], &expected, to))
-            return true;
-    }
-    return false;
+    return strikes(own_injector, true);
 }
 
-UNSANITIZED static void *track(void *memory)
+UNSANITIZED bool allocation_is_tracked(void)
 {
-    if (memory && own_injector && own_injector->armed) {
-        must(swap_tracked(NULL, memory));
-        tracked_count++;
-    }
-    return memory;
+    return own_injector && own_injector->armed;
 }
 
-UNSANITIZED static void untrack(void *memory)
+UNSANITIZED void allocation_count(int change)
 {
-    if (memory && tracked_count > 0 && swap_tracked(memory, NULL))
-        tracked_count--;
-}
-
-UNSANITIZED static bool refuses(void)
-{
-    if (!strikes(own_injector, true))
-        return false;
-    errno = ENOMEM;
-    return true;
-}
-
-UNSANITIZED void *failing_malloc(size_t size)
-{
-    return refuses() ? NULL : track(REAL(malloc)(size));
-}
-
-UNSANITIZED void *failing_calloc(size_t count, size_t size)
-{
-    return refuses() ? NULL : track(REAL(calloc)(count, size));
-}
-
-UNSANITIZED void *failing_memalign(size_t alignment, size_t size)
-{
-    return refuses() ? NULL : track(REAL(memalign)(alignment, size));
-}
-
-UNSANITIZED void *failing_aligned_alloc(size_t alignment, size_t size)
-{
-    return failing_memalign(alignment, size);
-}
-
-UNSANITIZED void *failing_realloc(void *old, size_t size)
-{
-    if (refuses())
-        return NULL;
-    untrack(old);
-    return track(REAL(realloc)(old, size));
-}
-
-UNSANITIZED void failing_free(void *memory)
-{
-    untrack(memory);
-    REAL(free)(memory);
+    allocations += change;
 }
 
 /* System calls */
@@ -267,7 +198,7 @@ static uint64_t mapped_bytes(void)
     for (char line[8 * KIB]; fgets(line, sizeof line, maps);) {
         char *dash;
         uint64_t start = strtoull(line, &dash, 16);
-        if (strchr(line, '/') || (!asan_malloc && !strchr(line, '[')))
+        if (strchr(line, '/') || (!allocator_is_sanitizers() && !strchr(line, '[')))
             total += strtoull(dash + 1, NULL, 16) - start;
     }
     must_eq(fclose(maps), 0);
@@ -287,5 +218,5 @@ struct holdings injector_run(struct injector *injector, void (*run)(void))
     must_eq(pthread_create(&supervisor, NULL, supervise, &shared), 0);
     must_eq(pthread_create(&thread, NULL, run_supervised, &shared), 0);
     must_eq(pthread_join(thread, NULL), 0);
-    return (struct holdings){tracked_count, count_entries("/proc/self/fd"), mapped_bytes()};
+    return (struct holdings){(uint64_t)allocations, count_entries("/proc/self/fd"), mapped_bytes()};
 }

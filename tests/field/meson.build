@@ -13,7 +13,7 @@ field = executable('field',
 
 # A program of its own, because it replaces malloc().
 faults = executable('faults',
-  'fault_test.c', 'injector.c',
+  'fault_test.c', 'injector.c', allocator_source,
   link_with: field_support,
   dependencies: [test_support_dep, vershm_dep],
 )

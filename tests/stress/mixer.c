@@ -85,6 +85,7 @@ static uint64_t successor(uint64_t version)
 
 static void end_write(struct mixer *mixer, struct op *op, vershm_status status)
 {
+    mixer->met_deadlock = status == VERSHM_DEADLOCK;
     bool raced = status == VERSHM_STALE || status == VERSHM_CONFLICT;
     bool locked_out =
         status == VERSHM_BUSY || status == VERSHM_TIMEOUT || status == VERSHM_DEADLOCK;
@@ -301,8 +302,11 @@ static bool was_told_of(const struct op *op, uint32_t key)
  * that too, but seldom on a machine that has no core to spare. */
 static void meddle(struct mixer *mixer, uint32_t key)
 {
-    if (draw(mixer, 16) == 0)
-        (draw(mixer, 2) ? update : erase)(mixer, key);
+    if (draw(mixer, 16) != 0)
+        return;
+    (draw(mixer, 2) ? update : erase)(mixer, key);
+    /* A plain write that is a deadlock's victim takes the open transaction with it. */
+    mixer->may_be_victim |= mixer->met_deadlock;
 }
 
 static vershm_status txn_spend(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t coupon)
@@ -366,7 +370,8 @@ static vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *
 
     vershm_read read = {.buffer = value};
     read.status = vershm_txn_get(txn, key_bytes(key), value, sizeof value, &read.info);
-    if (read.status == VERSHM_CONFLICT && was_told_of(op, key))
+    if ((read.status == VERSHM_CONFLICT && was_told_of(op, key)) ||
+        (read.status == VERSHM_DEADLOCK && mixer->may_be_victim))
         return read.status;
     const struct access *seen = log_get(op, &read, key);
     if (action == EXPECT)
@@ -475,6 +480,7 @@ static vershm_status txn_work(struct mixer *mixer, vershm_txn *txn, struct op *o
 {
     struct choice choice = draw_distinct_keys(mixer);
     vershm_status status = VERSHM_OK;
+    mixer->may_be_victim = false;
     if (mixer->mix == MIX_WITH_LOCKS && draw(mixer, 2))
         status = txn_lock(mixer, txn, op, &choice);
     else if (draw(mixer, 8) == 0)

@@ -14,7 +14,9 @@ struct mixer {
     struct history *history;
     enum mix mix;
     uint32_t op_limit;
-    rng random; /* Each process seeds its copy anew. */
+    rng random;         /* Each process seeds its copy anew. */
+    bool met_deadlock;  /* In its last write. */
+    bool may_be_victim; /* Its open transaction. */
 };
 
 /* A new store and an empty history, with room for about op_limit operations. */

@@ -1,3 +1,4 @@
+allocator_source = files('allocator.c')
 mount_source = files('mount.c')
 support_include = include_directories('.')
 
