@@ -116,3 +116,28 @@ Test(liveness, threads_that_outlive_their_handle_do_not_keep_the_in_use_mark)
     must_eq(store_stats(db).clients, 1);
     store_finish(db);
 }
+
+static void write_under_another_boot_id(unsigned index, void *context)
+{
+    (void)index, (void)context;
+    pretend_reboot();
+    vershm *db = store_open();
+    must_ok(vershm_reclaim(db));
+    must_eq(store_stats(db).recoveries, 0);
+    vershm_close(db);
+}
+
+/* They hold no file lock, and the store is closed; but their mutexes are still theirs. */
+Test(liveness, threads_that_outlive_their_handle_are_spared_by_another_container)
+{
+    struct scene *scene = shared_alloc(sizeof *scene);
+    scene->afterwards = open_another_store;
+    vershm *db = store_open();
+    pid_t pid = start_and_close(scene, db);
+    vershm_close(db);
+    child_join(child_start(write_under_another_boot_id, 0, NULL));
+    counter_raise(&scene->go_on);
+    counter_await(&scene->done, THREADS);
+    child_kill(pid);
+    store_finish(store_open());
+}

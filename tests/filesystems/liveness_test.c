@@ -2,10 +2,8 @@
  * test's directory is. */
 #include "field.h"
 
-#include <linux/magic.h>
 #include <pthread.h>
 #include <signal.h>
-#include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -302,9 +300,7 @@ Test(liveness, exec_from_another_thread_gives_up_the_lock_and_the_slot)
 /* P5 leaves out a death that neither a file lock, a mutex nor a PID can show. */
 static void need_lasting_file_locks(void)
 {
-    struct statfs status;
-    must_eq(statfs(test_dir(), &status), 0);
-    if (status.f_type == OVERLAYFS_SUPER_MAGIC)
+    if (test_dir_is_overlay())
         cr_skip_test("on overlayfs, only the holder's own PID namespace can see this death");
 }
 

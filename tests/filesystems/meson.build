@@ -54,3 +54,13 @@ foreach type, long_runs : left_to_soak
     timeout: 3600,
   )
 endforeach
+
+# Each step of taking, adopting and leaving a slot that has a witness, with real kills.
+foreach suite, effort : {'filesystems': 'glance', 'soak': 'short'}
+  test(f'steps on overlayfs, @effort@', on_filesystem,
+    args: ['overlayfs', test_steps],
+    env: {'VERSHM_EFFORT': effort},
+    suite: suite,
+    timeout: 3600,
+  )
+endforeach

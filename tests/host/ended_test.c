@@ -151,3 +151,29 @@ Test(ended, stays_ended_through_any_number_of_later_transactions)
     }
     store_finish(db);
 }
+
+static pthread_key_t application_key;
+
+static void commit_at_thread_exit(void *txn)
+{
+    must_ok(vershm_commit(txn));
+}
+
+static void *leave_commit_to_destructor(void *db)
+{
+    vershm_txn *txn = hold(db, "farewell");
+    must_ok(vershm_txn_put(txn, vershm_str("farewell"), vershm_str("said"), VERSHM_ANY));
+    must_eq(pthread_setspecific(application_key, txn), 0);
+    return NULL;
+}
+
+Test(ended, only_after_the_applications_own_thread_destructors)
+{
+    must_eq(pthread_key_create(&application_key, commit_at_thread_exit), 0);
+    vershm *db = store_open();
+    pthread_t thread;
+    must_eq(pthread_create(&thread, NULL, leave_commit_to_destructor, db), 0);
+    must_eq(pthread_join(thread, NULL), 0);
+    must_hold(db, "farewell", "said");
+    store_finish(db);
+}

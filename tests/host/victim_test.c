@@ -329,3 +329,76 @@ Test(victim, transact_retries_if_the_other_handle_is_not_on_the_cycle)
     vershm_close(other);
     store_finish(db);
 }
+
+/* A lock that the thread has held for long does not make its other transactions old. */
+Test(victim, is_chosen_by_the_age_of_the_transaction_and_not_of_its_thread)
+{
+    vershm *lifelong = store_open();
+    vershm *db = store_open();
+    vershm_txn *name = hold(lifelong, "name");
+    struct player *older = player_start(db);
+    player_begin(older);
+    player_take(older, "a", VERSHM_PESSIMISTIC_WRITE);
+    let_age();
+    vershm_txn *txn = hold(db, "b");
+    player_queue(older, "b");
+    must_give(vershm_lock(txn, vershm_str("a"), VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS),
+              VERSHM_DEADLOCK);
+    must_ok(player_answer(older));
+    player_finish(older);
+    vershm_abort(name);
+    vershm_close(lifelong);
+    store_finish(db);
+}
+
+/* The thread would wait for a writer that waits for the thread's own share. */
+Test(victim, is_not_needed_for_a_share_behind_a_writer_that_waits_for_the_same_thread)
+{
+    vershm *handles[] = {store_open(), store_open()};
+    vershm_txn *txns[COUNT_OF(handles)];
+    struct player *writer = player_start(handles[0]);
+    player_begin(writer);
+    for (size_t i = 0; i < COUNT_OF(handles); i++) {
+        must_ok(vershm_begin(handles[i], &txns[i]));
+        must_ok(vershm_lock(txns[i], vershm_str("k"), VERSHM_PESSIMISTIC_READ, PATIENCE_MS));
+        if (i == 0)
+            player_queue(writer, "k");
+    }
+    must_ok(vershm_commit(txns[0]));
+    must_ok(vershm_commit(txns[1]));
+    must_ok(player_answer(writer));
+    player_finish(writer);
+    must_eq(store_stats(handles[0]).deadlocks, 0);
+    vershm_close(handles[1]);
+    store_finish(handles[0]);
+}
+
+/* The shortest way round from the youngest leads through a waiter that has been killed. */
+Test(victim, is_found_on_a_cycle_of_the_living_behind_a_dead_waiter)
+{
+    enum { SHARER, KILLED, MIDDLE, LAST, YOUNGEST, PLAYERS };
+    vershm *db = store_open();
+    struct player *players[PLAYERS];
+    for (unsigned i = 0; i < PLAYERS; i++) {
+        static const char *const held[PLAYERS] = {"k", "k", "m", "l", "y"};
+        players[i] = player_start(db);
+        player_begin(players[i]);
+        player_take(players[i], held[i],
+                    i <= KILLED ? VERSHM_PESSIMISTIC_READ : VERSHM_PESSIMISTIC_WRITE);
+    }
+    player_queue(players[SHARER], "m");
+    player_queue(players[MIDDLE], "l");
+    player_queue(players[KILLED], "l");
+    player_queue(players[LAST], "y");
+    child_kill(player_pid(players[KILLED]));
+    player_ask(players[YOUNGEST], "k");
+
+    must_give(player_answer(players[YOUNGEST]), VERSHM_DEADLOCK);
+    player_finish(players[YOUNGEST]);
+    static const unsigned served[] = {LAST, MIDDLE, SHARER};
+    for (size_t i = 0; i < COUNT_OF(served); i++) {
+        must_ok(player_answer(players[served[i]]));
+        player_finish(players[served[i]]);
+    }
+    store_finish(db);
+}

@@ -130,6 +130,8 @@ static void pass_off_as_old(pid_t waiter)
 
 Test(wakeups, next_transaction_avoids_a_mutex_that_an_old_waiter_is_about_to_take)
 {
+    if (test_dir_is_overlay())
+        cr_skip_test("on overlayfs a client has one mutex for its transactions");
     /* The first takes one of the holder's two mutexes out of use, and the second the other. */
     pid_t waiters[CLIENT_MUTEXES];
     for (size_t i = 0; i < COUNT_OF(waiters); i++) {

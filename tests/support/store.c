@@ -2,6 +2,7 @@
 #include "support.h"
 
 #include <errno.h>
+#include <linux/magic.h>
 #include <stdio.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
@@ -68,6 +69,13 @@ int64_t filesystem_of(const char *path)
     struct statfs status;
     must_say(statfs(path, &status) == 0, "%s: %s", path, strerror(errno));
     return status.f_type;
+}
+
+bool test_dir_is_overlay(void)
+{
+    struct statfs status;
+    must_eq(statfs(test_dir(), &status), 0);
+    return status.f_type == OVERLAYFS_SUPER_MAGIC;
 }
 
 vershm_stats store_stats(vershm *db)

@@ -76,6 +76,7 @@ vershm *store_open_waiting(int32_t lock_timeout_ms);
 vershm *store_open_read_only(void);
 vershm *store_open_at(const char *path, const vershm_options *options);
 uint64_t file_size(const char *path);
+bool test_dir_is_overlay(void);
 /* Its magic number, from <linux/magic.h>. */
 int64_t filesystem_of(const char *path);
 vershm_stats store_stats(vershm *db);

@@ -26,6 +26,7 @@ static struct {
     unsigned char *at_kill;
     uint64_t runs;
     bool in_full;
+    bool on_overlay;
     struct access contents[KEYS];
     char description[256]; /* Empty between runs. */
 } stage;
@@ -70,6 +71,7 @@ void stage_prepare(program *prepare, bool capped)
     excuses = shared_alloc(sizeof *excuses);
     excuses->full = capped;
     vershm_close(store_open_capped(capped ? VERSHM_MIN_STORE_SIZE : 0));
+    stage.on_overlay = test_dir_is_overlay();
     stage.fd = open(store_path(), O_RDWR);
     stage.file = mmap(NULL, WORLD_STORE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, stage.fd, 0);
     must(stage.file != MAP_FAILED);
@@ -107,7 +109,8 @@ void stage_begin(const char *format, ...)
     vsnprintf(stage.description, sizeof stage.description, format, arguments);
     va_end(arguments);
 
-    stage.in_full = ++stage.runs % RUNS_PER_FULL_RUN == 0;
+    /* Where a PID shows who is alive, only a real kill will do. */
+    stage.in_full = ++stage.runs % RUNS_PER_FULL_RUN == 0 || stage.on_overlay;
     restore_store(stage.prepared);
     world_reset(stage.in_full ? NULL : stage.file);
     puppets_reset();
