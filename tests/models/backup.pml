@@ -66,7 +66,7 @@ inline heap_free(block) {
     taken[block] = false; keys[block] = 0; versions[block] = 0; marks[block] = 0
 }
 
-inline keep_value() {
+inline snapshot_keep() {
     if
     :: old >= wanted_from && versions[old] == version && keys[old] == key && marks[old] == 0 ->
         marks[old] = MARK_KEPT
@@ -77,7 +77,7 @@ inline keep_value() {
 inline keep_and_stamp() {
     atomic {
 #ifndef WRITERS_KEEP_NOTHING
-        keep_value();
+        snapshot_keep();
 #endif
         versions[fresh] = version + 1;
 #ifndef WRITES_UNSTAMPED
@@ -206,7 +206,7 @@ inline catch_stragglers() {
     old = guard_word;
     if
     :: atomic { old != NONE && is_current(old) -> key = keys[old]; version = versions[old] }
-        atomic { keep_value(); key = 0; old = 0; version = 0 }
+        atomic { snapshot_keep(); key = 0; old = 0; version = 0 }
     :: else -> old = 0
     fi;
 #endif

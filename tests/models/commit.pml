@@ -164,7 +164,7 @@ inline validate() {
 }
 
 /* Nothing can revive a claim of a commit that has ended, so its owner needs one look at each. */
-inline log_settle(locks_too) {
+inline claim_list_settle(locks_too) {
     for (key : 0 .. 1) {
         atomic {
             i = at(me, key);
@@ -220,7 +220,7 @@ inline try_to_commit() {
         }
         key = 0
     }
-    :: else -> statuses[me] = idle; log_settle(false)
+    :: else -> statuses[me] = idle; claim_list_settle(false)
     fi
 }
 
@@ -264,7 +264,7 @@ proctype client(byte me; byte role_x; byte role_y) {
 #ifdef STATUS_REUSED_EARLY
         statuses[me] = STATUS_NEXT_NUMBER;
 #endif
-        log_settle(true);
+        claim_list_settle(true);
         statuses[me] = STATUS_NEXT_NUMBER
     :: else
     fi;

@@ -5,10 +5,10 @@
  *          no longer binds. An eviction is the same change of status as an end.
  * Checks   An exclusive lock has no other holder beside it. A request is refused only if another
  *          transaction was in its way at some time during it.
- * Omits    Waiting (line.pml, deadlock.pml), the logs and the values (commit.pml). A CAS fails if
+ * Omits    Waiting (line.pml, deadlock.pml), the claim lists and the values (commit.pml). A CAS fails if
  *          the word has changed at all, as the guards ensure (replace.pml). The sharers are listed
  *          once, where the code counts them first.
- * Mirrors  src/locks/lock.c, claim_is_lock() and tenure_is_in_force() in src/records/claim.c */
+ * Mirrors  src/locks/lock.c, claim_is_lock() and txn_id_has_locks() in src/records/claim.c */
 #include "common.pml"
 
 #define CLIENTS 3
@@ -21,7 +21,7 @@ promise locks_exclude, only_holders_refuse;
 
 /* The claim in the key's slot: its mode, and the number of each transaction that it lists. */
 byte mode;
-byte tenures[CLIENTS];
+byte txn_ids[CLIENTS];
 byte numbers[CLIENTS] = 1;
 bool in_force[CLIENTS]; /* STATUS_LOCKS */
 
@@ -36,9 +36,9 @@ byte held[CLIENTS];
 #define excludes(one, other) ((one) && (other) && (one) + (other) > 2 * SHARED)
 #define is_in_the_way(lock) (excludes(lock, held_by(1)) || excludes(lock, held_by(2)))
 #ifdef TENURE_WITHOUT_NUMBER
-#define tenure_is_in_force(id) in_force[id]
+#define txn_id_has_locks(id) in_force[id]
 #else
-#define tenure_is_in_force(id) (in_force[id] && numbers[id] == listed[id])
+#define txn_id_has_locks(id) (in_force[id] && numbers[id] == listed[id])
 #endif
 
 inline forget_view() {
@@ -53,7 +53,7 @@ inline forget_view() {
 inline take_view() {
     atomic {
         for (id : 0 .. CLIENTS - 1) {
-            listed[id] = (id == me -> 0 : tenures[id])
+            listed[id] = (id == me -> 0 : txn_ids[id])
         }
         add_to(viewing);
         id = 0; seen = mode
@@ -61,7 +61,7 @@ inline take_view() {
     do
     :: atomic {
         id < CLIENTS ->
-        listed[id] = (tenure_is_in_force(id) -> listed[id] : 0);
+        listed[id] = (txn_id_has_locks(id) -> listed[id] : 0);
         others = others || listed[id];
         id++
     }
@@ -74,7 +74,7 @@ inline publish(to) {
 #ifdef LEAVER_DROPS_OTHERS
         listed[id] = (to == NO_LOCK -> 0 : listed[id]);
 #endif
-        tenures[id] = (id == me && to != NO_LOCK -> numbers[me] : listed[id]);
+        txn_ids[id] = (id == me && to != NO_LOCK -> numbers[me] : listed[id]);
         contested = contested | (id != me && excludes(to, wanted[id]) -> bit_of(id) : 0)
     }
     mode = (others && to != EXCLUSIVE -> SHARED : to);

@@ -1,5 +1,5 @@
 stress = executable('stress',
-  'chaos.c', 'checker.c', 'history.c', 'mixer.c', 'precedence.c',
+  'chaos.c', 'checker.c', 'history.c', 'mixer.c', 'mixer_txn.c', 'precedence.c',
   'checker_test.c', 'halt_test.c', 'history_test.c', 'storm_test.c',
   dependencies: [test_support_dep, vershm_dep],
 )

@@ -1,18 +1,9 @@
-#include "mixer.h"
 #include "checker.h"
+#include "mixer_parts.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
-
-/* Keys are numbered: the hot, the counters, and enough cold ones for the index to split. A
- * counter only ever gets 1 added, so its value serves as its version.
- *
- * The first hot keys are coupons. Only they are deleted with VERSHM_ANY, and only the others are
- * overwritten unseen: on one key, either would excuse the other's faults to the checker. */
-enum { COUPONS = 2 };
-enum { HOT_KEYS = 7, FIRST_COUNTER = HOT_KEYS, COUNTERS = 2, FIRST_COLD = HOT_KEYS + COUNTERS };
-enum { KEYS = 6000, TXN_KEYS = 3, VALUE_CAPACITY = 40000, LOCK_TIMEOUT_MS = 2, SPARE_OPS = 1000 };
 
 struct key {
     char group; /* For scans by prefix. */
@@ -20,24 +11,24 @@ struct key {
 };
 
 static struct key keys[KEYS];
-static char value[VALUE_CAPACITY];
+char value[VALUE_CAPACITY];
 
-static vershm_bytes key_bytes(uint32_t key)
+vershm_bytes key_bytes(uint32_t key)
 {
     return vershm_mem(&keys[key], sizeof keys[key]);
 }
 
-static uint32_t draw(struct mixer *mixer, uint32_t bound)
+uint32_t draw(struct mixer *mixer, uint32_t bound)
 {
     return (uint32_t)rng_below(&mixer->random, bound);
 }
 
-static uint32_t draw_key(struct mixer *mixer)
+uint32_t draw_key(struct mixer *mixer)
 {
     return draw(mixer, 3) ? draw(mixer, HOT_KEYS) : FIRST_COLD + draw(mixer, KEYS - FIRST_COLD);
 }
 
-static vershm_bytes draw_value(struct mixer *mixer, const struct op *op)
+vershm_bytes draw_value(struct mixer *mixer, const struct op *op)
 {
     uint32_t spread = draw(mixer, 200) ? 300 : VALUE_CAPACITY - PAYLOAD_MIN_SIZE;
     return payload_fill(value, PAYLOAD_MIN_SIZE + draw(mixer, spread), op_name(mixer->history, op));
@@ -55,7 +46,7 @@ static struct access *log_value(struct op *op, uint32_t key, vershm_bytes seen, 
     return op_log(op, ACCESS_READ, key, version, (op_id)payload_tag(seen.data));
 }
 
-static struct access *log_get(struct op *op, const vershm_read *read, uint32_t key)
+struct access *log_get(struct op *op, const vershm_read *read, uint32_t key)
 {
     if (read->status == VERSHM_NOT_FOUND)
         return op_log(op, ACCESS_READ, key, VERSHM_ABSENT, NO_OP);
@@ -70,7 +61,7 @@ static uint64_t get(vershm *db, struct op *op, uint32_t key)
     return log_get(op, &read, key)->version;
 }
 
-static uint64_t get_alone(struct mixer *mixer, uint32_t key, enum outcome outcome)
+uint64_t get_alone(struct mixer *mixer, uint32_t key, enum outcome outcome)
 {
     struct op *op = op_begin(mixer->history);
     uint64_t version = get(mixer->db, op, key);
@@ -78,12 +69,12 @@ static uint64_t get_alone(struct mixer *mixer, uint32_t key, enum outcome outcom
     return version;
 }
 
-static uint64_t successor(uint64_t version)
+uint64_t successor(uint64_t version)
 {
     return version == VERSHM_ABSENT || version == VERSHM_ANY ? UNKNOWN_VERSION : version + 1;
 }
 
-static void end_write(struct mixer *mixer, struct op *op, vershm_status status)
+void end_write(struct mixer *mixer, struct op *op, vershm_status status)
 {
     mixer->met_deadlock = status == VERSHM_DEADLOCK;
     bool raced = status == VERSHM_STALE || status == VERSHM_CONFLICT;
@@ -194,7 +185,7 @@ static void step_reclaim(struct mixer *mixer)
     must_ok(vershm_reclaim(mixer->db));
 }
 
-static vershm_status put(struct mixer *mixer, uint32_t key, uint64_t expected)
+vershm_status plain_put(struct mixer *mixer, uint32_t key, uint64_t expected)
 {
     struct op *op = op_begin(mixer->history);
     if (expected != VERSHM_ANY)
@@ -233,20 +224,20 @@ static void step_write_unseen(struct mixer *mixer)
     if (key < COUPONS)
         spend(mixer, key);
     else
-        put(mixer, key, VERSHM_ANY);
+        plain_put(mixer, key, VERSHM_ANY);
 }
 
-static void update(struct mixer *mixer, uint32_t key)
+void plain_update(struct mixer *mixer, uint32_t key)
 {
-    put(mixer, key, get_alone(mixer, key, OUTCOME_NO_EFFECT));
+    plain_put(mixer, key, get_alone(mixer, key, OUTCOME_NO_EFFECT));
 }
 
 static void step_update(struct mixer *mixer)
 {
-    update(mixer, draw_key(mixer));
+    plain_update(mixer, draw_key(mixer));
 }
 
-static void erase(struct mixer *mixer, uint32_t key)
+void plain_erase(struct mixer *mixer, uint32_t key)
 {
     uint64_t version = get_alone(mixer, key, OUTCOME_NO_EFFECT);
     if (version == VERSHM_ABSENT)
@@ -263,7 +254,7 @@ static void erase(struct mixer *mixer, uint32_t key)
 
 static void step_delete(struct mixer *mixer)
 {
-    erase(mixer, draw_key(mixer));
+    plain_erase(mixer, draw_key(mixer));
 }
 
 static void step_add(struct mixer *mixer)
@@ -279,257 +270,6 @@ static void step_add(struct mixer *mixer)
         op_log(op, ACCESS_EXPECT, key, write->version - 1, NO_OP);
     }
     end_write(mixer, op, status);
-}
-
-/* Transactions */
-
-static vershm_status txn_put(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t key,
-                             uint64_t read_version)
-{
-    op_log(op, ACCESS_WRITE, key, successor(read_version), op_name(mixer->history, op));
-    return vershm_txn_put(txn, key_bytes(key), draw_value(mixer, op), VERSHM_ANY);
-}
-
-static bool was_told_of(const struct op *op, uint32_t key)
-{
-    for (const struct access *at = op->accesses; at < op->accesses + op->access_count; at++)
-        if (at->key == key)
-            return true;
-    return false;
-}
-
-/* Now and then a plain write comes between two calls of a transaction. Other processes' writes do
- * that too, but seldom on a machine that has no core to spare. */
-static void meddle(struct mixer *mixer, uint32_t key)
-{
-    if (draw(mixer, 16) != 0)
-        return;
-    (draw(mixer, 2) ? update : erase)(mixer, key);
-    /* A plain write that is a deadlock's victim takes the open transaction with it. */
-    mixer->may_be_victim |= mixer->met_deadlock;
-}
-
-static vershm_status txn_spend(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t coupon)
-{
-    vershm_status status = vershm_txn_delete(txn, key_bytes(coupon), VERSHM_ANY);
-    if (status == VERSHM_NOT_FOUND) {
-        op_log(op, ACCESS_READ, coupon, VERSHM_ABSENT, NO_OP);
-        return VERSHM_OK;
-    }
-    if (status != VERSHM_OK)
-        return status;
-    op_log(op, ACCESS_READ, coupon, UNKNOWN_VERSION, NO_OP);
-    if (draw(mixer, 4) == 0)
-        return txn_put(mixer, txn, op, coupon, VERSHM_ANY);
-    op_log(op, ACCESS_DELETE, coupon, UNKNOWN_VERSION, NO_OP);
-    return VERSHM_OK;
-}
-
-/* Reading its own write back tells the transaction the version that it replaces. */
-static vershm_status txn_overwrite(struct mixer *mixer, vershm_txn *txn, struct op *op,
-                                   uint32_t key)
-{
-    vershm_status status = txn_put(mixer, txn, op, key, VERSHM_ANY);
-    if (status != VERSHM_OK || draw(mixer, 4))
-        return status;
-    vershm_info info;
-    status = vershm_txn_get(txn, key_bytes(key), value, sizeof value, &info);
-    if (status == VERSHM_OK) {
-        must(payload_matches(value, info.size, op_name(mixer->history, op)));
-        op_log(op, ACCESS_READ, key, info.version, NO_OP);
-    }
-    return status;
-}
-
-/* Expects what a plain get finds, whatever the transaction has read, and goes on if it is stale. */
-static vershm_status txn_put_expecting(struct mixer *mixer, vershm_txn *txn, struct op *op,
-                                       uint32_t key)
-{
-    uint64_t expected = get_alone(mixer, key, OUTCOME_NO_EFFECT);
-    meddle(mixer, key);
-    vershm_status status = vershm_txn_put(txn, key_bytes(key), draw_value(mixer, op), expected);
-    if (status == VERSHM_OK) {
-        op_log(op, ACCESS_READ, key, expected, NO_OP);
-        op_log(op, ACCESS_WRITE, key, successor(expected), op_name(mixer->history, op));
-    } else if (status == VERSHM_STALE && expected == VERSHM_ABSENT) {
-        op_log(op, ACCESS_READ, key, UNKNOWN_VERSION, NO_OP);
-    } else if (status == VERSHM_STALE) {
-        op_log(op, ACCESS_STALE, key, expected, NO_OP);
-    }
-    return status == VERSHM_STALE ? VERSHM_OK : status;
-}
-
-static vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t key)
-{
-    enum { UNSEEN, EXPECT, DELETE, INCREMENT, READ, ALSO_READ, UPDATE, ALSO_UPDATE, ACTIONS };
-    uint32_t action = key < COUPONS && draw(mixer, 4) == 0 ? UNSEEN : draw(mixer, ACTIONS);
-    if (action == UNSEEN)
-        return (key < COUPONS ? txn_spend : txn_overwrite)(mixer, txn, op, key);
-    if (action == EXPECT && draw(mixer, 2))
-        return txn_put_expecting(mixer, txn, op, key);
-
-    vershm_read read = {.buffer = value};
-    read.status = vershm_txn_get(txn, key_bytes(key), value, sizeof value, &read.info);
-    if ((read.status == VERSHM_CONFLICT && was_told_of(op, key)) ||
-        (read.status == VERSHM_DEADLOCK && mixer->may_be_victim))
-        return read.status;
-    const struct access *seen = log_get(op, &read, key);
-    if (action == EXPECT)
-        return txn_put_expecting(mixer, txn, op, key);
-    if (action >= UPDATE)
-        return txn_put(mixer, txn, op, key, seen->version);
-    if (action >= READ || seen->version == VERSHM_ABSENT)
-        return VERSHM_OK;
-    if (action == DELETE) {
-        op_log(op, ACCESS_DELETE, key, seen->version, NO_OP);
-        return vershm_txn_delete(txn, key_bytes(key), seen->version);
-    }
-    op_log(op, ACCESS_WRITE, key, seen->version + 1, seen->tag);
-    bool locks = mixer->mix == MIX_WITH_LOCKS && draw(mixer, 2);
-    return vershm_lock(txn, key_bytes(key),
-                       locks ? VERSHM_PESSIMISTIC_FORCE_INCREMENT
-                             : VERSHM_OPTIMISTIC_FORCE_INCREMENT,
-                       LOCK_TIMEOUT_MS);
-}
-
-/* The keys of one transaction. */
-struct choice {
-    uint32_t keys[TXN_KEYS];
-    vershm_bytes names[TXN_KEYS];
-    size_t count;
-};
-
-static vershm_status txn_lock_any(vershm_txn *txn, struct op *op, const struct choice *choice,
-                                  vershm_lock_mode mode)
-{
-    size_t index;
-    vershm_status status = vershm_lock_any(txn, choice->names, choice->count, mode, &index);
-    if (status == VERSHM_OK)
-        op_log(op, ACCESS_READ, choice->keys[index], UNKNOWN_VERSION, NO_OP);
-    for (size_t i = 0; status == VERSHM_NOT_FOUND && i < choice->count; i++)
-        op_log(op, ACCESS_READ, choice->keys[i], VERSHM_ABSENT, NO_OP);
-    return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
-}
-
-static vershm_status txn_lock(struct mixer *mixer, vershm_txn *txn, struct op *op,
-                              const struct choice *choice)
-{
-    enum { ONE_BY_ONE, ALL, ANY, NAME, WAYS };
-    vershm_lock_mode mode = draw(mixer, 2) ? VERSHM_PESSIMISTIC_READ : VERSHM_PESSIMISTIC_WRITE;
-    vershm_status status = VERSHM_OK;
-    switch (draw(mixer, WAYS)) {
-    case ONE_BY_ONE:
-        for (size_t i = 0; i < choice->count && status == VERSHM_OK; i++)
-            status = vershm_lock(txn, choice->names[i], mode, LOCK_TIMEOUT_MS);
-        return status;
-    case ALL:
-        return vershm_lock_all(txn, choice->names, choice->count, mode, LOCK_TIMEOUT_MS);
-    case ANY:
-        return txn_lock_any(txn, op, choice, mode);
-    default:
-        return vershm_lock_name(txn, key_bytes(0), mode, LOCK_TIMEOUT_MS);
-    }
-}
-
-/* A write of a record that exists makes the next version, and so shows which one it found. */
-static void log_committed_version(struct op *op, struct access *write, uint64_t version)
-{
-    write->version = version;
-    for (struct access *at = op->accesses; at < op->accesses + op->access_count; at++) {
-        if (at->kind == ACCESS_READ && at->key == write->key && at->version == UNKNOWN_VERSION) {
-            must_say(version > 1, "a commit created key %u, which it was told exists", at->key);
-            at->version = version - 1;
-        }
-    }
-}
-
-static vershm_status txn_commit(vershm_txn *txn, struct op *op)
-{
-    struct access *writes[MAX_ACCESSES];
-    vershm_bytes written[MAX_ACCESSES];
-    uint64_t versions[MAX_ACCESSES];
-    size_t count = 0;
-    for (struct access *at = op->accesses; at < op->accesses + op->access_count; at++) {
-        if (at->kind == ACCESS_WRITE) {
-            writes[count] = at;
-            written[count++] = key_bytes(at->key);
-        }
-    }
-    op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status = vershm_commit_versions(txn, written, count, versions);
-    for (size_t i = 0; i < count && status == VERSHM_OK; i++)
-        log_committed_version(op, writes[i], versions[i]);
-    return status;
-}
-
-static struct choice draw_distinct_keys(struct mixer *mixer)
-{
-    struct choice choice = {0};
-    for (size_t draws = 0; draws < TXN_KEYS; draws++) {
-        size_t at = 0;
-        uint32_t key = choice.keys[choice.count] = draw_key(mixer);
-        choice.names[choice.count] = key_bytes(key);
-        while (choice.keys[at] != key)
-            at++;
-        choice.count += at == choice.count;
-    }
-    return choice;
-}
-
-static vershm_status txn_work(struct mixer *mixer, vershm_txn *txn, struct op *op)
-{
-    struct choice choice = draw_distinct_keys(mixer);
-    vershm_status status = VERSHM_OK;
-    mixer->may_be_victim = false;
-    if (mixer->mix == MIX_WITH_LOCKS && draw(mixer, 2))
-        status = txn_lock(mixer, txn, op, &choice);
-    else if (draw(mixer, 8) == 0)
-        status = txn_lock_any(txn, op, &choice, VERSHM_OPTIMISTIC);
-    for (size_t i = 0; i < choice.count && status == VERSHM_OK; i++) {
-        status = txn_touch(mixer, txn, op, choice.keys[i]);
-        meddle(mixer, choice.keys[draw(mixer, (uint32_t)choice.count)]);
-    }
-    return status;
-}
-
-static void step_transact(struct mixer *mixer)
-{
-    struct op *op = op_begin(mixer->history);
-    vershm_txn *txn;
-    must_ok(vershm_begin(mixer->db, &txn));
-    vershm_status status = txn_work(mixer, txn, op);
-    if (status == VERSHM_OK && draw(mixer, 20) == 0)
-        status = VERSHM_CONFLICT; /* A change of mind. */
-    if (status == VERSHM_OK)
-        status = txn_commit(txn, op);
-    else
-        vershm_abort(txn);
-    end_write(mixer, op, status);
-}
-
-struct refusal {
-    struct mixer *mixer;
-    struct op *op;
-};
-
-static vershm_status work_then_refuse(vershm_txn *txn, void *context)
-{
-    const struct refusal *refusal = context;
-    vershm_status status = txn_work(refusal->mixer, txn, refusal->op);
-    return status == VERSHM_OK ? VERSHM_CANCELLED : status;
-}
-
-static void step_refuse(struct mixer *mixer)
-{
-    struct refusal refusal = {mixer, op_begin(mixer->history)};
-    vershm_retry once = VERSHM_RETRY_INIT;
-    once.max_attempts = 1;
-    vershm_status status = vershm_transact(mixer->db, work_then_refuse, &refusal, &once);
-    must(status != VERSHM_OK);
-    if (status == VERSHM_CANCELLED)
-        op_end(mixer->history, refusal.op, OUTCOME_DECLINED);
-    else
-        end_write(mixer, refusal.op, status);
 }
 
 /* The whole */
@@ -561,20 +301,6 @@ void mixer_step(struct mixer *mixer)
     while (lot >= steps[chosen].weight)
         lot -= steps[chosen++].weight;
     steps[chosen].step(mixer);
-}
-
-void mixer_write_hot_records(struct mixer *mixer)
-{
-    for (uint32_t key = 0; key < HOT_KEYS; key++)
-        must_ok(put(mixer, key, get_alone(mixer, key, OUTCOME_NO_EFFECT)));
-
-    struct op *op = op_begin(mixer->history);
-    vershm_txn *txn;
-    must_ok(vershm_begin(mixer->db, &txn));
-    for (uint32_t key = 0; key < HOT_KEYS; key++)
-        must_ok(txn_put(mixer, txn, op, key, VERSHM_ANY));
-    must_ok(txn_commit(txn, op));
-    op_end(mixer->history, op, OUTCOME_COMMITTED);
 }
 
 struct mixer mixer_open(enum mix mix, uint32_t op_limit)
