@@ -90,6 +90,15 @@ static bool link_draft(const struct draft *draft, const char *name)
     return linkat(AT_FDCWD, fd_path_of(draft->fd).text, AT_FDCWD, name, AT_SYMLINK_FOLLOW) == 0;
 }
 
+static void drop_temporary(struct draft *draft)
+{
+    int cause = errno;
+    if (draft->temporary[0] && draft_is_own(draft))
+        (void)unlink(draft->temporary);
+    draft->temporary[0] = '\0';
+    errno = cause;
+}
+
 static bool exchange_names(const struct draft *draft)
 {
     return renameat2(AT_FDCWD, draft->temporary, AT_FDCWD, draft->path, RENAME_EXCHANGE) == 0;
@@ -129,6 +138,8 @@ static vershm_status give_name(struct draft *draft, draft_vetter *vet)
         if (status != VERSHM_OK)
             return status;
     }
+    /* At once, or a kill would leave it behind, perhaps with the file that was replaced. */
+    drop_temporary(draft);
     /* The file is in place and others may be using it, so a failure from here on cannot be undone.
      * It means only that the name may not outlive a power loss. */
     int directory = open_directory_of(draft->path, O_RDONLY | O_DIRECTORY);
@@ -151,10 +162,7 @@ vershm_status draft_publish(struct draft *draft, draft_vetter *vet)
 
 void draft_end(struct draft *draft)
 {
-    int cause = errno;
-    if (draft->temporary[0] && draft_is_own(draft))
-        (void)unlink(draft->temporary);
+    drop_temporary(draft);
     if (draft->fd >= 0)
         descriptor_close(draft->fd);
-    errno = cause;
 }
