@@ -43,6 +43,7 @@ foreach type, long_runs : left_to_soak
       args: [type, command, '--tap=-'],
       protocol: 'tap',
       suite: name in long_runs ? 'soak' : short_suite,
+      is_parallel: name != 'storm',
       timeout: 300,
     )
   endforeach
@@ -51,6 +52,7 @@ foreach type, long_runs : left_to_soak
     env: {'VERSHM_SOAK': '1'},
     protocol: 'tap',
     suite: 'soak',
+    is_parallel: false,
     timeout: 3600,
   )
 endforeach

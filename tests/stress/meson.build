@@ -7,9 +7,14 @@ stress = executable('stress',
 test('checker', stress, args: ['--filter', 'checker/*'], suite: 'stress', timeout: 300)
 foreach name : ['history', 'halt', 'storm']
   args = ['--tap=-', '--jobs', '1', '--filter', name + '/*']
-  test(name, stress, args: args, protocol: 'tap', suite: 'stress', timeout: 300)
+  # A storm runs alone. Other tests' load stalls its audits, and the file then grows by chance.
+  alone = name == 'storm'
+  test(name, stress,
+    args: args, protocol: 'tap', suite: 'stress', is_parallel: not alone, timeout: 300,
+  )
   test(name + '-long', stress,
     args: args, protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600,
+    is_parallel: not alone,
   )
 endforeach
 
