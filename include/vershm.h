@@ -69,7 +69,7 @@ typedef enum vershm_status {
     VERSHM_FULL = 11,         /* max_size reached, or the filesystem has no room. */
     VERSHM_READ_ONLY = 12,    /* The handle was opened with VERSHM_RDONLY. */
     VERSHM_INVALID = 13,      /* Misuse of the API. */
-    VERSHM_INCOMPATIBLE = 14, /* Not a store, or a store of another format or platform. */
+    VERSHM_INCOMPATIBLE = 14, /* Not a store; or one of another format, platform or kind. */
     VERSHM_CORRUPT = 15,      /* Damaged, or in use when it was copied or the machine went down. */
     VERSHM_SYSTEM = 16,       /* errno holds the cause. */
     VERSHM_CANCELLED = 17     /* For callbacks to return; the library only passes it on. */
@@ -119,7 +119,23 @@ typedef struct vershm_info {
 
 /* Opening */
 
-enum { VERSHM_CREATE = 1, VERSHM_RDONLY = 2 }; /* RDONLY overrides CREATE. */
+enum {
+    VERSHM_CREATE = 1,
+    VERSHM_RDONLY = 2, /* Overrides CREATE. */
+
+    /* A store's own options: see "Eviction" below. They are chosen when the store is made, and then
+     * bind everyone who opens it, with or without the flag. A store has at most one of these two.
+     */
+    VERSHM_EVICT = 4,          /* Needs max_size. Any record may go to make room. */
+    VERSHM_EVICT_EXPIRING = 8, /* The same, but only records that have an expiry. */
+
+    /* For this open: refuse a file that anyone may write, or whose owner is neither the caller nor
+     * root. Use it in a directory that others can write, such as /dev/shm. */
+    VERSHM_PRIVATE = 128,
+
+    /* The store must not evict. This is how a conversion or a restore turns eviction off. */
+    VERSHM_NO_EVICT = 256
+};
 
 typedef struct vershm_options {
     uint32_t struct_size;
@@ -135,10 +151,13 @@ typedef struct vershm_options {
 /* Opens the store at path. By default (NULL options, or VERSHM_OPTIONS_INIT) it creates the store
  * if it does not exist; clear VERSHM_CREATE to prevent that. Creation is atomic, so processes that
  * race to create a store all open the same one. Opening takes the same time for a store of any
- * size, and never waits for another process. To delete a store, unlink() its file.
+ * size. It waits only for vershm_convert(), and for that as a write waits for a lock. To delete a
+ * store, unlink() its file.
  *
  * On failure *db is NULL. Returns VERSHM_NOT_FOUND if there is no such file and VERSHM_CREATE does
- * not apply. After VERSHM_INCOMPATIBLE or VERSHM_CORRUPT, the file is unchanged. */
+ * not apply, VERSHM_INCOMPATIBLE if an existing store does not evict as the flags ask, and
+ * VERSHM_SYSTEM with EPERM if VERSHM_PRIVATE refuses it. After those, and after VERSHM_CORRUPT, the
+ * file is unchanged. */
 vershm_status vershm_open(const char *path, const vershm_options *options, vershm **db);
 
 /* Closes the handle, and aborts the calling thread's open transaction. No other thread may be in a
@@ -187,7 +206,8 @@ typedef struct vershm_read {
  * later ones get the status that the call returns. */
 vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count);
 
-/* Stores value if the record is at version `expected`, and sets *version to the new version. */
+/* Stores value if the record is at version `expected`, and sets *version to the new version. The
+ * record then has no expiry. */
 vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
                          uint64_t *version);
 
@@ -197,16 +217,82 @@ vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value, uint6
 vershm_status vershm_delete(vershm *db, vershm_bytes key, uint64_t expected, uint64_t *version);
 
 /* Atomically adds delta to a value that is a decimal integer in text form. A missing record counts
- * as 0. Never reports a conflict. May return VERSHM_NOT_INTEGER, or VERSHM_OUT_OF_RANGE with the
- * unchanged value in *result. */
+ * as 0, and an existing one keeps its expiry. Never reports a conflict. May return
+ * VERSHM_NOT_INTEGER, or VERSHM_OUT_OF_RANGE with the unchanged value in *result. */
 vershm_status vershm_add(vershm *db, vershm_bytes key, int64_t delta, int64_t min, int64_t max,
                          int64_t *result);
 
 /* Sleeps until the record's version is no longer `known`, and sets *version to the new one. Pass
  * VERSHM_ABSENT to wait for the record to be created. Returns VERSHM_TIMEOUT if nothing changed in
- * time, even with VERSHM_NOWAIT. A read-only handle waits by polling. */
+ * time, even with VERSHM_NOWAIT. It also wakes when the record expires. A read-only handle waits by
+ * polling. */
 vershm_status vershm_wait(vershm *db, vershm_bytes key, uint64_t known, int32_t timeout_ms,
                           uint64_t *version);
+
+/* Deletes the records whose keys begin with prefix: one by one, not at one instant. An empty prefix
+ * clears the store. Every such record that exists when the call begins is gone at some point before
+ * it succeeds. It waits for each locked record as vershm_delete() does, and stops at the first
+ * failure. *count is how many it deleted, also after a failure. */
+vershm_status vershm_delete_prefix(vershm *db, vershm_bytes prefix, uint64_t *count);
+
+/* Expiry
+ *
+ * A record may have a deadline, on the wall clock. From then on it is missing to every call, and
+ * its key's next version is higher than its last. So the version of a lease can serve as a fencing
+ * token. A locked record does not expire until it is unlocked. Writers take the space back as they
+ * need it. Setting the clock forward expires records early. Setting it back prolongs them, and can
+ * bring back an expired record that no writer has met yet.
+ *
+ * ttl_ms counts from the call; with 0 or less, the record has already expired. A store of format 1
+ * has no expiry: asking it for one gives VERSHM_INCOMPATIBLE. See vershm_convert().
+ *
+ * Eviction
+ *
+ * When a store made with VERSHM_EVICT reaches its max_size, a write deletes other records to make
+ * room, and prefers those that are seldom used. Gets and writes count as use; scans and read-only
+ * handles do not. Locked records stay, and so do those in the writing thread's transaction. Any
+ * other can go, even a lease or a rate limiter's count. A write still gives VERSHM_FULL if it could
+ * never fit, or if a bounded search finds nothing to evict. */
+
+#define VERSHM_NO_EXPIRY INT64_MAX   /* As a ttl_ms or an expires_at_ms: never. */
+#define VERSHM_KEEP_EXPIRY INT64_MIN /* As either: that of the record that is replaced, if any. */
+
+/* Like vershm_put(), with a time to live; or with a deadline in Unix time. */
+vershm_status vershm_put_ttl(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
+                             int64_t ttl_ms, uint64_t *version);
+vershm_status vershm_put_until(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
+                               int64_t expires_at_ms, uint64_t *version);
+
+/* Like vershm_add(). ttl_ms applies only if this call creates the record, and in the same step. So
+ * with a limit for max and a window for ttl_ms, this one call is a rate limiter. */
+vershm_status vershm_add_ttl(vershm *db, vershm_bytes key, int64_t delta, int64_t min, int64_t max,
+                             int64_t ttl_ms, int64_t *result);
+
+/* Changes the expiry and keeps the version, so that a sliding expiry makes no writer stale. It
+ * copies the value, and so needs room like a put. Returns VERSHM_NOT_FOUND or VERSHM_STALE in the
+ * same cases as vershm_delete(). */
+vershm_status vershm_touch(vershm *db, vershm_bytes key, uint64_t expected, int64_t ttl_ms);
+
+/* Sets *ttl_ms to the time that the record has left, or to VERSHM_NO_EXPIRY. That is 0 only if a
+ * lock is keeping it past its deadline. May return VERSHM_NOT_FOUND. */
+vershm_status vershm_ttl(vershm *db, vershm_bytes key, int64_t *ttl_ms);
+
+typedef struct vershm_record {
+    uint32_t struct_size;
+    vershm_bytes key;
+    vershm_bytes value;
+    uint64_t version;
+    int64_t expires_at_ms; /* Unix time, or VERSHM_NO_EXPIRY. */
+} vershm_record;
+/* clang-format off */
+#define VERSHM_RECORD_INIT {sizeof(vershm_record), {NULL, 0}, {NULL, 0}, 0, VERSHM_NO_EXPIRY}
+/* clang-format on */
+
+/* Like vershm_get(), but also reports the deadline of the value that it read. record->key is key,
+ * and record->value lies in buffer. After VERSHM_TOO_SMALL, value.data is NULL and the rest is set.
+ */
+vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                                vershm_record *record);
 
 /* Scanning */
 
@@ -228,7 +314,8 @@ vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *
  * A transaction sees its own writes, but others see them only after the commit. The commit checks
  * that everything the calls reported about a record is still true: its value, its version, and
  * whether it exists. It increments the version of each written record by one. Until then, the
- * transaction sees its own write with the record's old version (VERSHM_ABSENT for a new record).
+ * transaction sees its own write with the record's old version (VERSHM_ABSENT for a new record). A
+ * record that expires or is evicted has changed; one that is only touched has not.
  *
  * If `expected` does not match when you make a call, the call returns VERSHM_STALE. If the record
  * changes after the call, the commit returns VERSHM_CONFLICT. Commit and abort end the transaction,
@@ -252,6 +339,16 @@ vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, si
 /* Copies value into the transaction, to be written at commit. Never waits. */
 vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
                              uint64_t expected);
+
+/* The same with an expiry. ttl_ms counts from this call, not from the commit. */
+vershm_status vershm_txn_put_ttl(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                                 uint64_t expected, int64_t ttl_ms);
+vershm_status vershm_txn_put_until(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                                   uint64_t expected, int64_t expires_at_ms);
+
+/* Like vershm_add_ttl(), as a get and a put in the transaction. */
+vershm_status vershm_txn_add(vershm_txn *txn, vershm_bytes key, int64_t delta, int64_t min,
+                             int64_t max, int64_t ttl_ms, int64_t *result);
 
 /* Deletes the record at commit. Never waits. Returns VERSHM_NOT_FOUND in the same cases as
  * vershm_delete(), and that counts as a read of the key. With VERSHM_ANY, success counts only as a
@@ -350,7 +447,7 @@ typedef vershm_status vershm_body(vershm_txn *txn, void *context);
 vershm_status vershm_transact(vershm *db, vershm_body *body, void *context,
                               const vershm_retry *retry);
 
-/* Long-running operations: backup, restore, check and salvage */
+/* Long-running operations: backup, restore, conversion, check and salvage */
 
 typedef struct vershm_observer {
     uint32_t struct_size;
@@ -368,6 +465,7 @@ typedef struct vershm_observer {
 /* Writes a point-in-time backup to path while others keep writing. Needs a writable handle. The
  * file is checksummed, synced and portable, and gets the store's permissions. It replaces an
  * earlier file at path only once it is complete, and never replaces a store, a link or a device.
+ * It has the store's format, so release 1.0 can restore the backup of a store of format 1.
  *
  * Returns VERSHM_FULL if writers needed the space that the backup was holding on to. Backups of a
  * store run one at a time. One that makes no progress for two seconds loses its turn to a waiting
@@ -375,12 +473,27 @@ typedef struct vershm_observer {
 vershm_status vershm_backup(vershm *db, const char *path);
 vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_observer *observer);
 
-/* Creates a store at path from a backup. Records keep their versions, and the store gets a new id.
- * Its max_size and mode come from options. On failure, no store is created. Returns
- * VERSHM_NOT_FOUND if the backup does not exist, VERSHM_INCOMPATIBLE if it is not a backup,
- * VERSHM_CORRUPT if it is damaged or truncated, and VERSHM_SYSTEM with EEXIST if path exists. */
+/* Creates a store at path from a backup. Records keep their versions and deadlines, and the store
+ * gets a new id. Its max_size and mode come from options. It evicts as the original did, unless the
+ * flags choose otherwise; and if it evicts, a max_size of 0 means the original's. Records that do
+ * not fit give VERSHM_FULL, unless both the original and the new store may evict them.
+ *
+ * On failure, no store is created. Returns VERSHM_NOT_FOUND if the backup does not exist,
+ * VERSHM_INCOMPATIBLE if it is not a backup, VERSHM_CORRUPT if it is damaged or truncated, and
+ * VERSHM_SYSTEM with EEXIST if path exists. */
 vershm_status vershm_restore(const char *backup_path, const char *path,
                              const vershm_options *options, const vershm_observer *observer);
+
+/* Rewrites the store at path in the present format, and puts the new file in the old one's place.
+ * The flags may choose another kind of eviction, and a max_size other than 0 replaces the store's.
+ * The records, their versions and deadlines, the store's id, and the file's mode and owner stay.
+ * Records that do not fit are treated as by vershm_restore(). It needs room for both files.
+ *
+ * Returns VERSHM_BUSY while anyone has the store open for writing. After a failure or a kill, path
+ * leads to the old store or to the new one, whole. Read-only handles go on reading the old file:
+ * see vershm_is_unlinked(). */
+vershm_status vershm_convert(const char *path, const vershm_options *options,
+                             const vershm_observer *observer);
 
 typedef struct vershm_report {
     uint32_t struct_size;
@@ -411,9 +524,16 @@ vershm_status vershm_salvage(const char *damaged_path, const char *path,
                              const vershm_options *options, const vershm_observer *observer,
                              vershm_report *report);
 
-/* Frees the slots and memory of dead clients, and purges deleted records. You never need to call
- * this, because the store does the same whenever it needs room. The file does not shrink. */
+/* Frees the slots and memory of dead clients, and purges deleted and expired records. You never
+ * need to call this, because the store does the same, a little at a time, whenever it needs room.
+ * The file does not shrink. */
 vershm_status vershm_reclaim(vershm *db);
+
+/* Does the same, packs the records into fewer pages, and gives the memory or disk space of the
+ * empty pages back to the system. Others can work meanwhile. The file keeps its length, with holes
+ * that are filled again when the space is needed. Returns VERSHM_INCOMPATIBLE for a store of
+ * format 1. */
+vershm_status vershm_trim(vershm *db);
 
 /* Inspecting a store
  *
@@ -430,7 +550,7 @@ typedef struct vershm_stats {
     uint64_t max_bytes;      /* The limit on file_bytes. */
     uint64_t records;        /* Needs a walk. */
     uint64_t used_bytes;     /* Needs a walk. Records, index and the fixed control region. */
-    uint64_t free_bytes;     /* Needs a walk. Deleted records count as free. */
+    uint64_t free_bytes;     /* Needs a walk. Deleted and expired records count as free. */
     uint64_t fragment_bytes; /* Needs a walk. The part of free_bytes in partly used pages. */
     uint64_t clients;        /* Live threads that have written. */
     /* Totals since the store was created, including those of clients that have gone. */
@@ -439,10 +559,16 @@ typedef struct vershm_stats {
     uint64_t lock_waits; /* Lock requests that had to queue. */
     uint64_t timeouts;
     uint64_t deadlocks;
-    uint64_t recoveries; /* Cleanups after dead clients. */
+    uint64_t recoveries;  /* Cleanups after dead clients. */
+    uint64_t expirations; /* Counted when a writer removes the record, not at its deadline. */
+    uint64_t evictions;
+
+    uint64_t trimmed_bytes; /* Needs a walk. The part of free_bytes that the system has back. */
+    uint64_t flags;         /* The store's own options: VERSHM_EVICT or VERSHM_EVICT_EXPIRING. */
 } vershm_stats;
 /* clang-format off */
-#define VERSHM_STATS_INIT {sizeof(vershm_stats), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}
+#define VERSHM_STATS_INIT \
+    {sizeof(vershm_stats), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}
 /* clang-format on */
 
 vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats);
