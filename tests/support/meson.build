@@ -1,5 +1,6 @@
 allocator_source = files('allocator.c')
 mount_source = files('mount.c')
+wall_clock_source = files('wall_clock.c')
 support_include = include_directories('.')
 
 # Calls the library but links none, so that a test can pick the release build or a test build.
