@@ -20,6 +20,17 @@ vershm_status refuse_value(vershm_bytes value)
     return fail(VERSHM_INVALID, "a value of %zu bytes must not be NULL", value.size);
 }
 
+int64_t deadline_from_ttl(int64_t ttl_ms)
+{
+    if (ttl_ms == VERSHM_NO_EXPIRY || ttl_ms == VERSHM_KEEP_EXPIRY)
+        return ttl_ms;
+    /* So that it stays expired if the clock is set back. */
+    if (ttl_ms <= 0)
+        return 0;
+    int64_t now_ms = os_wall_ms();
+    return now_ms + min_i64(ttl_ms, VERSHM_NO_EXPIRY - 1 - now_ms);
+}
+
 vershm_status check_struct(const void *given, size_t size, const char *name)
 {
     uint32_t struct_size = *(const uint32_t *)given;
@@ -60,8 +71,11 @@ vershm_status take_options(vershm_options *options, const vershm_options *given)
     vershm_status status = take_struct(options, given, sizeof *options, "vershm_options");
     if (status != VERSHM_OK)
         return status;
-    if (options->flags & ~(uint32_t)(VERSHM_CREATE | VERSHM_RDONLY))
+    uint32_t eviction = STORE_OPTIONS | VERSHM_NO_EVICT;
+    if (options->flags & ~(VERSHM_CREATE | VERSHM_RDONLY | VERSHM_PRIVATE | eviction))
         return fail(VERSHM_INVALID, "the flags %#" PRIx32 " are not all known", options->flags);
+    if (__builtin_popcount(options->flags & eviction) > 1)
+        return fail(VERSHM_INVALID, "the flags choose more than one kind of eviction");
     if (options->mode & ~0777U)
         return fail(VERSHM_INVALID, "the mode %#" PRIo32 " is more than permissions",
                     options->mode);

@@ -41,8 +41,24 @@ static inline vershm_status check_timeout(int32_t timeout_ms)
                : fail(VERSHM_INVALID, "a timeout of %d ms makes no sense", timeout_ms);
 }
 
-/* For a struct that begins with its struct_size, which must be at least `size`: this is the first
- * release, so no caller has a shorter one. */
+/* Turns a time to live, or a time in the caller's hands, into a write's deadline. That is never
+ * negative, unless it is VERSHM_KEEP_EXPIRY. */
+INTERNAL int64_t deadline_from_ttl(int64_t ttl_ms);
+
+static inline int64_t deadline_from_time(int64_t expires_at_ms)
+{
+    return expires_at_ms < 0 && expires_at_ms != VERSHM_KEEP_EXPIRY ? 0 : expires_at_ms;
+}
+
+/* VERSHM_INCOMPATIBLE if the store's format cannot hold it. */
+HOT vershm_status check_deadline(const struct actor *actor, int64_t deadline_ms)
+{
+    bool is_time = deadline_ms != VERSHM_NO_EXPIRY && deadline_ms != VERSHM_KEEP_EXPIRY;
+    return unlikely(is_time) ? store_need_format_2(actor->store, "expiry") : VERSHM_OK;
+}
+
+/* For a struct that begins with its struct_size, which must be at least `size`: that of the release
+ * which brought the struct. */
 INTERNAL vershm_status check_struct(const void *given, size_t size, const char *name);
 
 /* Copies such a struct over its defaults, unless it is NULL. Fields that a later release has added
@@ -54,9 +70,10 @@ INTERNAL vershm_status check_path(const char *path);
 INTERNAL vershm_status take_options(vershm_options *options, const vershm_options *given);
 INTERNAL vershm_status take_observer(vershm_observer *observer, const vershm_observer *given);
 
-/* Gives the caller of a get its info, and a sentence if the read failed. */
-HOT vershm_status report_reading(vershm_status status, vershm_bytes key, size_t capacity,
-                                 const struct reading *reading, vershm_info *info)
+/* Gives the caller of a get its info, and a sentence if the read failed. If not, it counts as a use
+ * of the record. */
+HOT vershm_status report_reading(struct actor *actor, vershm_status status, vershm_bytes key,
+                                 size_t capacity, const struct reading *reading, vershm_info *info)
 {
     if (info)
         *info = (vershm_info){reading->size, reading_version(reading)};
@@ -64,6 +81,8 @@ HOT vershm_status report_reading(vershm_status status, vershm_bytes key, size_t 
         return fail_missing(key);
     if (unlikely(status == VERSHM_TOO_SMALL))
         error_note(SETBACK_TOO_SMALL, key, capacity, reading->size);
+    if (unlikely(actor->evicts) && status == VERSHM_OK && reading->word)
+        heat_raise(actor, reading->word, reading->word);
     return status;
 }
 

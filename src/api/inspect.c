@@ -1,5 +1,6 @@
 /* The API's calls that look inside a live store. They write nothing. */
 #include "api/argument.h"
+#include "file/header.h"
 #include "locks/ticket.h"
 #include "maintenance/census.h"
 #include "records/claim_list.h"
@@ -12,34 +13,46 @@ static bool is_listed(const struct actor *actor, uint32_t id)
     return load_seq(&client_at(actor, id)->thread) && client_is_alive(actor, id);
 }
 
-vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats)
+static void read_totals(const struct actor *actor, vershm_stats *stats)
 {
-    struct session *session;
-    vershm_status status;
-    if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
-        (status = check_given(stats, "stats")) != VERSHM_OK ||
-        (status = check_struct(stats, sizeof *stats, "vershm_stats")) != VERSHM_OK)
-        return status;
-    if (flags & ~(uint32_t)VERSHM_STAT_QUICK)
-        return fail(VERSHM_INVALID, "the flags %#x are not all known", flags);
-
-    struct actor *actor = &session->actor;
     struct totals *totals = &actor->control->totals;
-    uint32_t pages = actor_pages(actor);
-    *stats = (vershm_stats){.struct_size = stats->struct_size,
-                            .format = FORMAT_VERSION,
-                            .file_bytes = page_start(pages),
-                            .max_bytes = db->store.header.max_pages * PAGE_BYTES};
     stats->lock_waits = load_relaxed(&totals->lock_waits);
     stats->timeouts = load_relaxed(&totals->timeouts);
     stats->deadlocks = load_relaxed(&totals->deadlocks);
     stats->recoveries = load_relaxed(&totals->recoveries);
+    stats->expirations = load_relaxed(&actor->control->expirations);
+    stats->evictions = load_relaxed(&actor->control->evictions);
     for (uint32_t id = 0, limit = client_limit(actor); id < limit; id++) {
         stats->clients += is_listed(actor, id);
         stats->commits += load_relaxed(&client_at(actor, id)->commits);
         stats->conflicts += load_relaxed(&client_at(actor, id)->conflicts);
     }
-    return flags & VERSHM_STAT_QUICK ? VERSHM_OK : census_take(actor, pages, stats);
+}
+
+vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats)
+{
+    enum { FIRST_RELEASE_BYTES = offsetof(vershm_stats, expirations) };
+    struct session *session;
+    vershm_status status;
+    if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
+        (status = check_given(stats, "stats")) != VERSHM_OK ||
+        (status = check_struct(stats, FIRST_RELEASE_BYTES, "vershm_stats")) != VERSHM_OK)
+        return status;
+    if (flags & ~(uint32_t)VERSHM_STAT_QUICK)
+        return fail(VERSHM_INVALID, "the flags %#x are not all known", flags);
+
+    struct actor *actor = &session->actor;
+    uint32_t pages = actor_pages(actor);
+    vershm_stats all = {.struct_size = stats->struct_size,
+                        .format = header_format(&db->store.header),
+                        .file_bytes = page_start(pages),
+                        .max_bytes = db->store.header.max_pages * PAGE_BYTES,
+                        .flags = db->store.header.options};
+    read_totals(actor, &all);
+    if (!(flags & VERSHM_STAT_QUICK))
+        status = census_take(actor, pages, &all);
+    memcpy(stats, &all, min_u64(all.struct_size, sizeof all));
+    return status;
 }
 
 static vershm_status begin_listing(vershm *db, bool has_visitor, struct session **session)

@@ -144,7 +144,7 @@ vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_m
 static vershm_status require_existing(struct txn *txn, const struct item *item, bool as_read)
 {
     struct key key = item_key(&txn->set, item);
-    struct reading reading = {.exists = item->write ? item->write == WRITE_PUT : item->existed};
+    struct reading reading = {.exists = item->write ? item_is_put(item) : item->existed};
     bool known = item->write || (as_read && item->read);
     vershm_status status = known ? VERSHM_OK : record_look(txn->actor, &key, &reading);
     return status == VERSHM_OK && !reading.exists ? VERSHM_NOT_FOUND : status;

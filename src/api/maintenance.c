@@ -1,8 +1,10 @@
-/* The API's long work: backup, restore, check and salvage. */
+/* The API's long work: backup, restore, conversion, check, salvage and reclaiming. */
 #include "api/argument.h"
 #include "maintenance/backup.h"
 #include "maintenance/check.h"
+#include "maintenance/recopy.h"
 #include "maintenance/restore.h"
+#include "recovery/reclaim.h"
 #include "session/session.h"
 
 #include <inttypes.h>
@@ -50,6 +52,14 @@ vershm_status vershm_restore(const char *backup_path, const char *path,
     return restore_from_backup(backup_path, path, &chosen.options, &chosen.observer);
 }
 
+vershm_status vershm_convert(const char *path, const vershm_options *options,
+                             const vershm_observer *observer)
+{
+    struct remaking chosen;
+    vershm_status status = take_remaking(&chosen, path, path, options, observer);
+    return status == VERSHM_OK ? recopy_in_place(path, &chosen.options, &chosen.observer) : status;
+}
+
 static vershm_status check_report(const vershm_report *report)
 {
     return report ? check_struct(report, sizeof *report, "vershm_report") : VERSHM_OK;
@@ -64,7 +74,7 @@ vershm_status vershm_salvage(const char *damaged_path, const char *path,
     if ((status = check_report(report)) != VERSHM_OK ||
         (status = take_remaking(&chosen, damaged_path, path, options, observer)) != VERSHM_OK)
         return status;
-    return restore_from_damaged(damaged_path, path, &chosen.options, &chosen.observer, report);
+    return recopy_damaged(damaged_path, path, &chosen.options, &chosen.observer, report);
 }
 
 vershm_status vershm_check(vershm *db, const vershm_observer *observer, vershm_report *report)
@@ -86,4 +96,23 @@ vershm_status vershm_check(vershm *db, const vershm_observer *observer, vershm_r
                     db->store.file.path, verifier.report.problems,
                     verifier.report.problems == 1 ? "" : "s");
     return status;
+}
+
+vershm_status vershm_reclaim(vershm *db)
+{
+    struct session *session;
+    vershm_status status = session_enter(db, TO_WRITE, &session);
+    if (status == VERSHM_OK)
+        reclaim_everything(&session->actor);
+    return status;
+}
+
+vershm_status vershm_trim(vershm *db)
+{
+    struct session *session;
+    vershm_status status;
+    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
+        (status = store_need_format_2(&db->store, "trimming")) != VERSHM_OK)
+        return status;
+    return reclaim_trim(&session->actor);
 }

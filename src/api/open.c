@@ -1,6 +1,5 @@
 /* The API's calls on a handle as a whole. */
 #include "api/argument.h"
-#include "recovery/reclaim.h"
 #include "session/handle.h"
 #include "system/descriptor.h"
 
@@ -24,8 +23,7 @@ static vershm_status open_or_create(const char *path, const vershm_options *opti
         /* O_NONBLOCK, or a FIFO at the path would hang us. */
         int fd = descriptor_open(path, (writable ? O_RDWR : O_RDONLY) | O_NONBLOCK, 0);
         if (fd >= 0)
-            return handle_open(fd, path, writable ? STORE_WRITE : STORE_READ,
-                               options->lock_timeout_ms, db);
+            return handle_open(fd, path, writable ? STORE_WRITE : STORE_READ, options, db);
         if (errno == EISDIR)
             return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm store: it is a directory", path);
         if (errno != ENOENT || creations == MAX_CREATIONS)
@@ -43,6 +41,27 @@ static vershm_status open_or_create(const char *path, const vershm_options *opti
     return status;
 }
 
+/* A conversion keeps writers out while it runs, and leaves another file at the path. */
+static vershm_status open_past_conversions(const char *path, const vershm_options *options,
+                                           vershm **db)
+{
+    enum { POLL_MS = 5, MAX_REPLACEMENTS = 8 };
+    uint64_t deadline_ns = os_deadline_ns(options->lock_timeout_ms);
+    for (uint32_t replacements = 0;;) {
+        int shield = os_shield();
+        vershm_status status = open_or_create(path, options, db);
+        os_unshield(shield);
+        if (status == VERSHM_SYSTEM && errno == ESTALE && ++replacements < MAX_REPLACEMENTS)
+            continue;
+        if (status != VERSHM_BUSY || options->lock_timeout_ms == VERSHM_NOWAIT)
+            return status;
+        if (os_now_ns() >= deadline_ns)
+            return fail(VERSHM_TIMEOUT, "timed out after %d ms: %s is being converted",
+                        options->lock_timeout_ms, path);
+        os_wait_ns(POLL_MS * NS_PER_MS);
+    }
+}
+
 vershm_status vershm_open(const char *path, const vershm_options *options, vershm **db)
 {
     vershm_options chosen;
@@ -54,10 +73,7 @@ vershm_status vershm_open(const char *path, const vershm_options *options, versh
         (status = take_options(&chosen, options)) != VERSHM_OK)
         return status;
     session_notice_fork();
-    int shield = os_shield();
-    status = open_or_create(path, &chosen, db);
-    os_unshield(shield);
-    return status;
+    return open_past_conversions(path, &chosen, db);
 }
 
 void vershm_close(vershm *db)
@@ -76,16 +92,4 @@ uint64_t vershm_store_id(const vershm *db)
 bool vershm_is_unlinked(vershm *db)
 {
     return db && store_is_unlinked(&db->store);
-}
-
-vershm_status vershm_reclaim(vershm *db)
-{
-    struct session *session;
-    vershm_status status = session_enter(db, TO_WRITE, &session);
-    if (status != VERSHM_OK)
-        return status;
-    reclaim_everything(&session->actor);
-    if (reclaim_index(&session->actor))
-        reclaim_everything(&session->actor);
-    return VERSHM_OK;
 }

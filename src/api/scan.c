@@ -22,12 +22,22 @@ static bool is_wanted(const struct scan *scan, const struct view *view, const st
            (scan->prefix.size == 0 || memcmp(key->data, scan->prefix.data, scan->prefix.size) == 0);
 }
 
+static bool is_plainly_unused(version_word word)
+{
+    return word == WORD_EMPTY || word == WORD_DROPPED ||
+           (word_is_record(word) && (word & WORD_FLAGS) == WORD_TOMBSTONE);
+}
+
 static vershm_status list_keys(struct actor *actor, struct scan *scan, struct view *view,
                                bool *again)
 {
     scan->keys_size = 0;
     for (uint32_t slot = 0; slot < entry_slots(view->entry_word); slot++) {
         struct slot_key slot_key;
+        /* The first and the last are read in full, which shows that the segment stayed the same. */
+        if (slot > 0 && slot + 1 < entry_slots(view->entry_word) &&
+            is_plainly_unused(load_seq(&view->segment->slots[slot])))
+            continue;
         if ((*again = !index_read_slot(actor, view, slot, &slot_key)))
             break;
         if (!slot_key.sound)
@@ -110,4 +120,31 @@ vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *
                                void *context)
 {
     return run_scan(db, &(struct scan){.prefix = prefix, .visit = visit, .context = context});
+}
+
+struct clearing {
+    vershm *db;
+    uint64_t count;
+};
+
+static vershm_status delete_visited(vershm_bytes key, vershm_bytes value, uint64_t version,
+                                    void *context)
+{
+    (void)value, (void)version;
+    struct clearing *clearing = context;
+    vershm_status status = vershm_delete(clearing->db, key, VERSHM_ANY, NULL);
+    clearing->count += status == VERSHM_OK;
+    return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
+}
+
+vershm_status vershm_delete_prefix(vershm *db, vershm_bytes prefix, uint64_t *count)
+{
+    struct clearing clearing = {db, 0};
+    struct session *session;
+    vershm_status status = session_enter(db, TO_WRITE, &session);
+    if (status == VERSHM_OK)
+        status = vershm_scan_keys(db, prefix, delete_visited, &clearing);
+    if (count)
+        *count = clearing.count;
+    return status;
 }

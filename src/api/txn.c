@@ -3,7 +3,6 @@
 
 #include "clients/contention.h"
 #include "records/claim_list.h"
-#include "recovery/reclaim.h"
 #include "txn/commit.h"
 
 /* Tokens look like aligned pointers, but lie above any address that a program usually has. */
@@ -96,7 +95,7 @@ static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *it
                                                 struct reading *reading)
 {
     *reading = (struct reading){0};
-    if (item->write == WRITE_ERASE)
+    if (!item_is_put(item))
         return VERSHM_NOT_FOUND;
     if (tells_version && (!item->read || item->any_version)) {
         struct key key = item_key(&txn->set, item);
@@ -106,8 +105,8 @@ static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *it
             (status = observe_get(txn, item, &base)) != VERSHM_OK)
             return status;
     }
-    *reading =
-        (struct reading){item->existed ? item->version : VERSHM_ABSENT, item->value_size, true};
+    *reading = (struct reading){item->existed ? item->version : VERSHM_ABSENT, item->value_size,
+                                true, item->deadline_ms, 0};
     if (reading->size > capacity)
         return VERSHM_TOO_SMALL;
     bytes_copy(buffer, item_value(&txn->set, item).data, reading->size);
@@ -128,7 +127,8 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, vo
         return status;
     struct reading reading;
     if (unlikely(item->write))
-        return report_reading(read_own_write(txn, item, buffer, capacity, info, &reading), key,
+        return report_reading(txn->actor,
+                              read_own_write(txn, item, buffer, capacity, info, &reading), key,
                               capacity, &reading, info);
     uint64_t lock = item->hold.exclusive_entry;
     if (!lock ||
@@ -140,7 +140,7 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, vo
         if (unlikely(observed != VERSHM_OK))
             return observed;
     }
-    return report_reading(status, key, capacity, &reading, info);
+    return report_reading(txn->actor, status, key, capacity, &reading, info);
 }
 
 /* Compares `expected` with the record as it is now, which counts as a read of it. If an earlier
@@ -148,7 +148,7 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, vo
 static vershm_status check_expected(struct txn *txn, struct item *item, const struct key *key,
                                     uint64_t expected, bool erase)
 {
-    if (expected == VERSHM_ANY || (expected == VERSHM_ABSENT && item->write == WRITE_ERASE))
+    if (expected == VERSHM_ANY || (expected == VERSHM_ABSENT && item->write && !item_is_put(item)))
         return VERSHM_OK;
     struct reading reading;
     vershm_status status = record_look(txn->actor, key, &reading);
@@ -175,17 +175,36 @@ HOT vershm_status begin_write(struct txn *txn, vershm_bytes key, uint64_t expect
     return check_expected(txn, *item, &hashed, expected, erase);
 }
 
-FLATTEN vershm_status vershm_txn_put(vershm_txn *txn_token, vershm_bytes key, vershm_bytes value,
-                                     uint64_t expected)
+HOT vershm_status put_in_txn(vershm_txn *txn_token, vershm_bytes key, vershm_bytes value,
+                             uint64_t expected, int64_t deadline_ms)
 {
     struct txn *txn;
     struct item *item;
     vershm_status status;
     if (unlikely((status = check_value(value)) != VERSHM_OK ||
                  (status = check_txn_writes(txn_token, &txn)) != VERSHM_OK ||
+                 (status = check_deadline(txn->actor, deadline_ms)) != VERSHM_OK ||
                  (status = begin_write(txn, key, expected, false, &item)) != VERSHM_OK))
         return status;
-    return workset_put(&txn->set, item, value);
+    return workset_put(&txn->set, item, value, deadline_ms);
+}
+
+FLATTEN vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                                     uint64_t expected)
+{
+    return put_in_txn(txn, key, value, expected, VERSHM_NO_EXPIRY);
+}
+
+vershm_status vershm_txn_put_until(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                                   uint64_t expected, int64_t expires_at_ms)
+{
+    return put_in_txn(txn, key, value, expected, deadline_from_time(expires_at_ms));
+}
+
+vershm_status vershm_txn_put_ttl(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
+                                 uint64_t expected, int64_t ttl_ms)
+{
+    return vershm_txn_put_until(txn, key, value, expected, deadline_from_ttl(ttl_ms));
 }
 
 vershm_status vershm_txn_delete(vershm_txn *txn_token, vershm_bytes key, uint64_t expected)
@@ -198,7 +217,7 @@ vershm_status vershm_txn_delete(vershm_txn *txn_token, vershm_bytes key, uint64_
         return status;
     if (!item->write && !item->read && (status = txn_read_existence(txn, item)) != VERSHM_OK)
         return status;
-    if (!(item->write ? item->write == WRITE_PUT : item->existed))
+    if (!(item->write ? item_is_put(item) : item->existed))
         return fail_missing(key);
     item->write = WRITE_ERASE;
     item->value_size = 0;
@@ -211,12 +230,7 @@ OUT_OF_LINE vershm_status txn_try_commit(const vershm_txn *token)
     vershm_status status = check_txn(token, &txn);
     if (status == VERSHM_OK && commit_writes(txn))
         status = txn_need_client(txn);
-    if (status != VERSHM_OK)
-        return status;
-    do
-        status = commit_run(txn);
-    while (unlikely(status == VERSHM_FULL) && reclaim_index(txn->actor));
-    return status;
+    return status == VERSHM_OK ? commit_run(txn) : status;
 }
 
 vershm_status vershm_commit(vershm_txn *txn_token)

@@ -12,10 +12,9 @@ HOT struct client *client_at(const struct actor *actor, uint32_t id)
     return &actor->control->clients[id % VERSHM_MAX_CLIENTS];
 }
 
-/* No slot from here on is in use. A client raises it before it does anything else. */
 HOT uint32_t client_limit(const struct actor *actor)
 {
-    return (uint32_t)min_u64(load_seq(&actor->control->client_limit), VERSHM_MAX_CLIENTS);
+    return slots_ever_taken(actor->control);
 }
 
 /* Sets of clients. Each changes only its own bit, and recovery clears a dead one's. */

@@ -42,6 +42,14 @@ HOT void guard_clear(struct actor *actor)
 INTERNAL void guard_begin_cleanup(struct actor *actor);
 INTERNAL void guard_end_cleanup(struct actor *actor);
 
+/* Ends one piece of cleaning up. */
+INTERNAL void guard_clear_cleanup(struct actor *actor);
+
+static inline bool guard_is_cleaning(const struct actor *actor)
+{
+    return actor->guards != actor->client->guards;
+}
+
 /* Whether any guard points into these bytes, other than `except` of the caller's present set.
  * CALL_GUARDS excepts none. */
 INTERNAL bool guard_is_held(const struct actor *actor, uint64_t offset, uint64_t size,

@@ -10,6 +10,7 @@ vershm_status actor_init(struct actor *actor, struct store *store)
 {
     *actor = (struct actor){.control = store->control,
                             .store = store,
+                            .evicts = store->file.writable ? (uint32_t)store->header.options : 0,
                             .draws = os_now_ns(),
                             .client_id = VERSHM_MAX_CLIENTS};
     if (actor_extend(actor, sizeof(struct control)))

@@ -23,6 +23,19 @@ struct race {
     uint32_t streak;
 };
 
+/* How far the search for one block has come: see reclaim.h. */
+struct effort {
+    uint32_t size_class;
+    uint32_t rung;
+    uint32_t times;      /* On that rung, as are the next two. */
+    uint32_t first_page; /* That it audited. */
+    uint32_t fruitless;  /* Tries that freed nothing. */
+    bool skips_chores;
+    vershm_status refusal; /* Why the file would not grow. */
+};
+
+struct key;
+
 /* Mappings double in length, from 2 MiB to twice the largest file, unless address space is short.
  */
 enum { MAX_MAPPINGS = 20 };
@@ -38,6 +51,7 @@ struct actor {
     struct control *control;
     struct store *store;
     size_t usual_size; /* Of the value that it read last. */
+    uint32_t evicts;   /* The store's option. 0 also under a read-only handle. */
 
     struct client *client; /* NULL until its first write. */
     shared_u64 *guards;    /* The client's guards for calls, or those for cleaning up. */
@@ -46,10 +60,16 @@ struct actor {
     _Atomic uint64_t owner; /* Under which it takes slots: see presence_new_owner(). */
     struct cache cache;
 
-    /* The two things that lower layers ask of higher ones: space for the heap (see reclaim.h), and
-     * a client slot for a reader that must pin a value. */
+    /* What lower layers ask of higher ones: a client slot for a reader that must pin a value, space
+     * for the heap (see reclaim.h), and whether the thread's transaction has a key. */
     bool (*attach)(struct actor *actor);
-    vershm_status (*make_room)(struct actor *actor, uint32_t size_class, uint32_t *effort);
+    vershm_status (*make_room)(struct actor *actor, struct effort *effort);
+    bool (*needs_key)(struct actor *actor, const struct key *key);
+
+    uint64_t untidy_hash; /* Leads to a segment that is due for index_tidy(), if the next is set. */
+    bool has_untidy;
+    uint32_t crowding; /* Inserts to make into crowded segments before it tries to rebuild one. */
+    uint32_t idling;   /* Times to evict before it looks for other room again. */
 
     uint64_t thread_name; /* Random, and the same for all actors of a thread. */
     uint64_t draws;       /* Of actor_random(). */

@@ -169,6 +169,12 @@ bool file_is_reopened_as(const struct file *file, int fd)
     return is_ours(file, fd, file->signature + 1);
 }
 
+bool file_is_at(const struct file *file, const char *path)
+{
+    struct stat status;
+    return lstat(path, &status) == 0 && is_this_file(file, &status);
+}
+
 bool file_is_unlinked(struct file *file)
 {
     struct stat status;
@@ -232,19 +238,27 @@ bool file_size_allowed(uint64_t size)
     return false;
 }
 
-bool file_reserve(int fd, uint64_t from_page, uint64_t to_page)
+static bool allocate_pages(int fd, int mode, uint64_t from_page, uint64_t to_page)
 {
-    if (!file_size_allowed(to_page * PAGE_BYTES))
-        return false;
-    /* Not posix_fallocate(): where it is emulated it writes zeroes, over others' records. */
     off_t start = (off_t)(from_page * PAGE_BYTES);
     int result;
     int shield = os_shield();
     do
-        result = fallocate(fd, 0, start, (off_t)(to_page * PAGE_BYTES) - start);
+        result = fallocate(fd, mode, start, (off_t)(to_page * PAGE_BYTES) - start);
     while (result != 0 && errno == EINTR);
     os_unshield(shield);
     return result == 0;
+}
+
+bool file_reserve(int fd, uint64_t from_page, uint64_t to_page)
+{
+    /* Not posix_fallocate(): where it is emulated it writes zeroes, over others' records. */
+    return file_size_allowed(to_page * PAGE_BYTES) && allocate_pages(fd, 0, from_page, to_page);
+}
+
+bool file_punch(int fd, uint64_t page)
+{
+    return allocate_pages(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, page, page + 1);
 }
 
 vershm_status file_fail_to_reserve(const char *action, const char *path)

@@ -44,6 +44,9 @@ INTERNAL bool file_is_reopened_as(const struct file *file, int fd);
 
 INTERNAL bool file_is_unlinked(struct file *file);
 
+/* Whether this path is a name of the file itself, and no link to it. */
+INTERNAL bool file_is_at(const struct file *file, const char *path);
+
 /* A hash of what tells this file from a copy. It is odd, or 0 if unknown. */
 INTERNAL uint64_t file_identity(struct file *file);
 
@@ -53,6 +56,9 @@ INTERNAL bool file_had_identity(struct file *file, uint64_t present, uint64_t ea
 /* Extends the file with real space, since touching a hole in a full filesystem raises SIGBUS. */
 INTERNAL bool file_reserve(int fd, uint64_t from_page, uint64_t to_page);
 INTERNAL vershm_status file_fail_to_reserve(const char *action, const char *path);
+
+/* Gives a page's space back to the filesystem. */
+INTERNAL bool file_punch(int fd, uint64_t page);
 
 /* Whether a file may have this size. Going past RLIMIT_FSIZE would raise SIGXFSZ. */
 INTERNAL bool file_size_allowed(uint64_t size);

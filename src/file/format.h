@@ -1,9 +1,12 @@
-/* The file, format 1. docs/format.md tells what a crash can leave in each part.
+/* The file, formats 1 and 2. docs/format.md tells what a crash can leave in each part.
  *
  * The file is a row of 64 KiB pages. The first few are the control region. Each later one is carved
- * into blocks of one size class, except that every 1024th holds the table of its region. Shared
+ * into blocks of one size class, except that every 1024th begins the tables of its region. Shared
  * structures hold offsets from the start of the file, never pointers, and all zeroes is the initial
- * state of everything but the header. */
+ * state of everything but the header.
+ *
+ * Format 2 only adds: the header's options, deadlines in records, holes, and each region's annex.
+ */
 #ifndef VERSHM_FORMAT_H
 #define VERSHM_FORMAT_H
 
@@ -12,7 +15,7 @@
 #include <pthread.h>
 
 #define FORMAT_MAGIC "\x89vershm\n"
-enum { FORMAT_VERSION = 1 };
+enum { FIRST_FORMAT = 1, FORMAT_VERSION = 2 };
 
 /* The test build is so narrow that a few writes wrap a tag, rebuild a segment and deepen the trie.
  * The header records the geometry, so neither build opens the other's stores. */
@@ -30,9 +33,12 @@ enum {
     MAX_PAGES = (int)(VERSHM_MAX_STORE_SIZE / PAGE_BYTES),
     MAX_REGIONS = MAX_PAGES / REGION_PAGES,
     CONTROL_PAGES = 21,
-    RESERVE_PAGES = 3, /* Follow the control region; only for what a full store needs to go on. */
-    FIRST_COMMON_PAGE = CONTROL_PAGES + RESERVE_PAGES,
-    INITIAL_PAGES = 28,
+    /* The reserve, for what a full store needs to go on. */
+    RESERVE_FOR_INDEX = CONTROL_PAGES,
+    RESERVE_FOR_LOANS, /* Lent to a rebuild that will free a block of the same size. */
+    RESERVE_FOR_CLAIMS,
+    FIRST_COMMON_PAGE,
+    INITIAL_PAGES = 28, /* More if the first annex takes more than a page. */
 };
 
 /* Words
@@ -125,6 +131,11 @@ HOT enum block_kind state_kind(uint64_t state)
     return (enum block_kind)(state & 15);
 }
 
+HOT bool state_holds_record(uint64_t state)
+{
+    return state_kind(state) == BLOCK_VALUE || state_kind(state) == BLOCK_LARGE;
+}
+
 HOT uint32_t state_tag(uint64_t state)
 {
     return ((uint32_t)state >> 4) & TAG_MAX;
@@ -135,8 +146,8 @@ HOT uint32_t state_mark(uint64_t state)
     return (uint32_t)(state >> 32);
 }
 
-/* A record: its key, then its value or, under SHAPE_LARGE, a chunk table at the next multiple of
- * eight. */
+/* A record: its key; under SHAPE_EXPIRES, its deadline; then its value or, under SHAPE_LARGE, a
+ * chunk table at the next multiple of eight. */
 struct block {
     shared_u64 state;
     shared_u64 version;
@@ -151,7 +162,8 @@ enum {
     SHAPE_KEY = SHAPE_KEY_SIZE | SHAPE_NAME,
     SHAPE_LARGE = 0x1000,
     SHAPE_PLACEHOLDER = 0x2000, /* A tombstone that never was a value. */
-    SHAPE_SPARE = 0xc000,       /* For headers with more fields, such as a time of expiry. */
+    SHAPE_EXPIRES = 0x4000,     /* Format 2. The deadline is 8 bytes of Unix time in ms. */
+    SHAPE_SPARE = 0x8000,
     SHAPE_VALUE_SHIFT = 16,
     MAX_INLINE_BYTES = 16320, /* Of a block that holds a record or a chunk. */
 };
@@ -180,7 +192,7 @@ struct segment {
     shared_u64 floor;     /* No key without a slot here had a higher version. */
     shared_u64 used;      /* Slots taken, roughly. */
     shared_u64 born; /* The epoch at its making, plus one: an entry recurs only with another. */
-    uint64_t spare;
+    shared_u64 removals_to_look; /* A hint: after so many, see whether it could be smaller. */
     shared_u64 slots[];
 };
 
@@ -230,16 +242,23 @@ enum {
     CLASS_COUNT = 45,
 };
 
-/* Sets of pages. Those below CLASS_COUNT hold the pages with free blocks of that class. */
+/* Sets of pages. Each class has one, of the pages with free blocks of that class. */
 enum {
-    PAGES_EMPTY = CLASS_COUNT, /* May be carved anew. */
-    PAGES_SUSPECT,             /* Due for an audit. */
-    PAGES_WITH_TOMBSTONES,     /* Hold a tombstone. */
+    PAGES_PUNCHED = CLASS_NONE, /* Holes. */
+    PAGES_EMPTY = CLASS_COUNT,  /* May be carved anew. */
+    PAGES_SUSPECT,              /* Due for an audit. */
+    PAGES_WITH_TOMBSTONES,      /* Hold a tombstone. */
     PAGE_SETS,
 };
 
 /* A page's state:  | carver's client, 16 bits | flags, 8 bits | class, 8 bits |  0: never used. */
-enum { PAGE_CLASS_MASK = 0xff, PAGE_USED = 0x100, PAGE_BUSY = 0x200, PAGE_CARVER_SHIFT = 16 };
+enum {
+    PAGE_CLASS_MASK = 0xff,
+    PAGE_USED = 0x100,
+    PAGE_BUSY = 0x200,
+    PAGE_HOLE = 0x400, /* Format 2. It has no class, and its space may not be reserved. */
+    PAGE_CARVER_SHIFT = 16,
+};
 
 struct page {
     shared_u64 free_bits[32]; /* A hint; each block's state is the truth. */
@@ -253,6 +272,20 @@ struct region {
 };
 
 enum { REGION_TABLE_OFFSET = 4096 };
+
+enum { HEAT_GRAIN_BYTES = 32, HEAT_BITS = 2 };
+enum { HEAT_WORDS_PER_PAGE = PAGE_BYTES / HEAT_GRAIN_BYTES * HEAT_BITS / 64 };
+
+/* Format 2's hints about a region. It lies ANNEX_OFFSET into the region's first page, or for the
+ * first region into FIRST_COMMON_PAGE, and may run on through the next few. */
+struct annex {
+    shared_u64 region_due; /* See due.h. */
+    _Alignas(LINE_BYTES) shared_u64 page_due[REGION_PAGES];
+    shared_u32 renewed[REGION_PAGES]; /* See heat.h, also for the next. */
+    _Alignas(4096) shared_u64 heat[]; /* Only in a store that evicts. */
+};
+
+enum { ANNEX_OFFSET = 32768 };
 
 /* Clients
  *
@@ -289,7 +322,7 @@ enum guard {
     GUARD_PART,    /* A chunk, a child segment or a claim list block. */
     GUARD_FRESH,   /* The block that the CAS will publish. */
     CALL_GUARDS,
-    /* Cleaning up can interrupt a call, so it has guards of its own. It publishes nothing. */
+    /* Cleaning up can interrupt a call, so it has guards of its own. It publishes no new value. */
     CLEANUP_GUARDS = GUARD_FRESH,
     CLIENT_GUARDS = CALL_GUARDS + CLEANUP_GUARDS,
 };
@@ -382,8 +415,11 @@ struct header {
     uint64_t store_id;
     uint64_t max_pages;
     unsigned char secret[SECRET_BYTES];
-    uint64_t checksum; /* XXH3 of the above. */
+    uint64_t checksum; /* XXH3 of the above, with the options for its seed. */
+    uint64_t options;  /* Format 2. Some of STORE_OPTIONS. */
 };
+
+enum { STORE_OPTIONS = VERSHM_EVICT | VERSHM_EVICT_EXPIRING };
 
 /* The in-use mark:  | times set, 62 bits | flags, 2 bits | */
 enum { USE_MARKED = 1, USE_SYNCED = 2, USE_STEP = 4 };
@@ -402,6 +438,18 @@ struct totals {
     shared_u64 recoveries;
 };
 
+/* Where the searches for room go on. All are hints. */
+struct cursors {
+    shared_u32 due;                           /* The next page to look at for expired records. */
+    shared_u32 caches;                        /* The next client whose cache is to be offered. */
+    shared_u32 pack_class;                    /* The next class to look at for a sparse page. */
+    shared_u32 donor;                         /* The next page to look at for another class. */
+    shared_u32 pack[FIRST_SEGMENT_CLASS];     /* In each class, the next page for the former. */
+    shared_u64 hands[FIRST_SEGMENT_CLASS];    /* See evict.h:  | page | block, 16 bits | */
+    _Alignas(LINE_BYTES) shared_u32 turnover; /* See heat.h. */
+    shared_u32 hot_bytes;                     /* A running estimate, for the average page. */
+};
+
 struct control {
     struct header header;
 
@@ -410,6 +458,10 @@ struct control {
     shared_u64 backup;                         /* See snapshot.h. */
     shared_u64 client_limit;                   /* No slot from here on was ever taken. */
     shared_u64 pages;                          /* The file has at least this many. */
+    /* Release 1.0 neither reads nor keeps these three. */
+    shared_u64 cramped;       /* A hint: the file cannot grow. */
+    shared_u64 replacing;     /* Not 0: a conversion has begun. See replace.h. */
+    shared_u64 has_deadlines; /* Some record has had one. */
 
     _Alignas(2 * LINE_BYTES) shared_u64 use;
     shared_u64 boot_id; /* Hashed. These two say where the in-use mark was set. */
@@ -419,7 +471,7 @@ struct control {
     shared_u64 reap_cursor;  /* Where the next search for dead clients starts. */
     shared_u64 audit_cursor; /* Where the next search for suspect pages starts. */
     shared_u64 audits;       /* Begun so far. */
-    shared_u64 drops;        /* Tombstones that audits dropped since the index was compacted. */
+    shared_u64 drops;        /* Tombstones that audits have dropped. Release 1.0 resets it. */
     struct totals totals;
 
     _Alignas(2 * LINE_BYTES) struct client_set queued; /* Clients that wait for a lock. */
@@ -440,11 +492,25 @@ struct control {
     shared_u64 listed_waits;                         /* Of totals.lock_waits. */
     _Alignas(2 * LINE_BYTES) shared_u64 watch_polls; /* See watch.h. */
 
-    unsigned char spare[PAGE_BYTES - 61576];
+    _Alignas(2 * LINE_BYTES) struct cursors cursors;
+    _Alignas(2 * LINE_BYTES) shared_u64 expirations;
+    shared_u64 evictions;
+
+    unsigned char spare[PAGE_BYTES - 62224];
     struct client clients[VERSHM_MAX_CLIENTS];
 };
 
-_Static_assert(sizeof(struct header) == 280, "format 1");
+/* No client slot from here on is in use. A client raises it before it does anything else. */
+HOT uint32_t slots_ever_taken(struct control *control)
+{
+    return (uint32_t)min_u64(load_seq(&control->client_limit), VERSHM_MAX_CLIENTS);
+}
+
+_Static_assert(offsetof(struct header, options) == 280, "format 1");
+_Static_assert(offsetof(struct control, epoch) == 384, "format 1");
+_Static_assert(offsetof(struct control, use) == 512, "format 1");
+_Static_assert(offsetof(struct control, cursors) == 61696, "format 2");
+_Static_assert(sizeof(struct annex) == 16384, "format 2");
 _Static_assert(BLOCK_HEADER_BYTES == 20 && sizeof(struct chunk) == 24, "format 1");
 _Static_assert(sizeof(struct segment) == LINE_BYTES, "buckets are whole lines");
 _Static_assert(sizeof(struct claim) == 32 && sizeof(struct claim_list) == 256, "format 1");

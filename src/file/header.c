@@ -32,19 +32,49 @@
 
 static uint64_t header_checksum(const struct header *header)
 {
-    return XXH3_64bits(header, offsetof(struct header, checksum));
+    return XXH3_64bits_withSeed(header, offsetof(struct header, checksum), header->options);
 }
 
-vershm_status header_write(int fd, const char *path, uint64_t max_size)
+bool header_knows_options(uint64_t options)
 {
+    return options == 0 || options == VERSHM_EVICT || options == VERSHM_EVICT_EXPIRING;
+}
+
+uint32_t header_format(const struct header *header)
+{
+    return le32toh(header->format);
+}
+
+uint32_t header_annex_pages(const struct header *header)
+{
+    if (header_format(header) == FIRST_FORMAT)
+        return 0;
+    uint64_t heated_pages = header->options ? min_u64(header->max_pages, REGION_PAGES) : 0;
+    uint64_t end = ANNEX_OFFSET + sizeof(struct annex) +
+                   heated_pages * HEAT_WORDS_PER_PAGE * sizeof(shared_u64);
+    return (uint32_t)((end + PAGE_BYTES - 1) / PAGE_BYTES);
+}
+
+uint64_t header_least_pages(const struct header *header)
+{
+    return INITIAL_PAGES + max_u64(header_annex_pages(header), 1) - 1;
+}
+
+vershm_status header_write(int fd, const char *path, const vershm_options *options, uint64_t id)
+{
+    uint64_t max_size = options->max_size;
     struct header header = {
         .format = htole32(FORMAT_VERSION),
         .geometry = GEOMETRY,
         .platform = PLATFORM,
+        .store_id = id,
         .max_pages = max_size ? min_u64(max_size / PAGE_BYTES, MAX_PAGES) : MAX_PAGES,
+        .options = options->flags & STORE_OPTIONS,
     };
+    if (header.options && !max_size)
+        return fail(VERSHM_INVALID, "cannot create %s: a store that evicts needs a max_size", path);
     memcpy(header.magic, FORMAT_MAGIC, sizeof header.magic);
-    if (!os_random(&header.store_id, sizeof header.store_id) ||
+    if ((!id && !os_random(&header.store_id, sizeof header.store_id)) ||
         !os_random(header.secret, sizeof header.secret))
         return fail_system("cannot get random bytes for %s", path);
 #ifdef VERSHM_TEST_BUILD
@@ -54,7 +84,7 @@ vershm_status header_write(int fd, const char *path, uint64_t max_size)
 #endif
     header.checksum = header_checksum(&header);
 
-    uint64_t pages = INITIAL_PAGES;
+    uint64_t pages = header_least_pages(&header);
     errno = ENOSPC; /* What a short write means. */
     if (!file_reserve(fd, 0, pages) || pwrite(fd, &header, sizeof header, 0) != sizeof header ||
         pwrite(fd, &pages, sizeof pages, offsetof(struct control, pages)) != sizeof pages)
@@ -77,9 +107,12 @@ vershm_status header_read(int fd, const char *path, struct header *header)
         return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm store", path);
     if (length != sizeof *header)
         return fail(VERSHM_CORRUPT, "%s is damaged: it has been cut short", path);
-    if (le32toh(header->format) != FORMAT_VERSION)
-        return fail(VERSHM_INCOMPATIBLE, "%s has format %u, but this release reads format %d", path,
-                    le32toh(header->format), FORMAT_VERSION);
+    if (header_format(header) < FIRST_FORMAT || header_format(header) > FORMAT_VERSION)
+        return fail(VERSHM_INCOMPATIBLE,
+                    "%s has format %u, but this release reads formats %d to %d", path,
+                    header_format(header), FIRST_FORMAT, FORMAT_VERSION);
+    if (header_format(header) == FIRST_FORMAT)
+        header->options = 0;
     if (strncmp(header->platform, PLATFORM, sizeof header->platform) != 0) {
         vershm_bytes other = {header->platform, strnlen(header->platform, sizeof header->platform)};
         return fail(VERSHM_INCOMPATIBLE,
@@ -91,5 +124,23 @@ vershm_status header_read(int fd, const char *path, struct header *header)
         return fail(VERSHM_INCOMPATIBLE, "%s was made by a build with another geometry", path);
     if (header->checksum != header_checksum(header) || header->max_pages > MAX_PAGES)
         return fail(VERSHM_CORRUPT, "%s is damaged: its header fails its checksum", path);
+    if (!header_knows_options(header->options))
+        return fail(VERSHM_INCOMPATIBLE, "%s has options that this release does not know", path);
     return VERSHM_OK;
+}
+
+static const char *describe_eviction(uint64_t options)
+{
+    return options & VERSHM_EVICT            ? "evicts any record"
+           : options & VERSHM_EVICT_EXPIRING ? "evicts only records with an expiry"
+                                             : "does not evict";
+}
+
+vershm_status header_vet_flags(const struct header *header, const char *path, uint32_t flags)
+{
+    if (!(flags & (STORE_OPTIONS | VERSHM_NO_EVICT)) || (flags & STORE_OPTIONS) == header->options)
+        return VERSHM_OK;
+    return fail(VERSHM_INCOMPATIBLE,
+                "%s %s, but a store that %s was asked for; `vershm convert` can change that", path,
+                describe_eviction(header->options), describe_eviction(flags));
 }

@@ -29,13 +29,33 @@ static bool set_lock(int fd, short type, uint64_t byte, uint64_t count)
 }
 
 /* F_GETLK, unlike F_OFD_GETLK, also sees the locks of the description that it asks through. */
-static enum answer is_locked(struct file *file, uint64_t byte, off_t count)
+static enum answer would_conflict(struct file *file, short type, uint64_t byte, off_t count)
 {
-    struct flock lock = {.l_type = F_WRLCK, .l_start = (off_t)byte, .l_len = count};
+    struct flock lock = {.l_type = type, .l_start = (off_t)byte, .l_len = count};
     int fd = file_descriptor(file);
     if (fd < 0 || fcntl(fd, F_GETLK, &lock) != 0)
         return UNKNOWN;
     return lock.l_type == F_UNLCK ? NO : YES;
+}
+
+static enum answer is_locked(struct file *file, uint64_t byte, off_t count)
+{
+    return would_conflict(file, F_WRLCK, byte, count);
+}
+
+bool presence_exclude_all(int fd)
+{
+    return set_lock(fd, F_WRLCK, OPENERS_BYTE, TO_THE_END);
+}
+
+void presence_admit_all(int fd)
+{
+    (void)set_lock(fd, F_UNLCK, OPENERS_BYTE, TO_THE_END);
+}
+
+bool presence_is_excluded(struct file *file)
+{
+    return would_conflict(file, F_RDLCK, OPENERS_BYTE, 1) == YES;
 }
 
 enum answer presence_of_openers(struct file *file)
@@ -105,6 +125,8 @@ static vershm_status join_witnessed(struct presence *presence, struct file *file
     enum answer locked = set_lock(fd, F_RDLCK, OWNER_WITNESSED, OWNER_WITNESSED)
                              ? is_locked(file, OWNER_WITNESSED, 1)
                              : UNKNOWN;
+    if (locked == UNKNOWN && errno == EAGAIN)
+        return VERSHM_BUSY;
     if (locked == NO)
         errno = ENOLCK;
     if (locked != YES)

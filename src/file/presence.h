@@ -46,7 +46,7 @@ struct presence {
 INTERNAL void presence_init(struct presence *presence);
 
 /* Takes an identity, unless it has one. An opener also takes the openers' lock: see usage.h. One
- * thread at a time. */
+ * thread at a time. VERSHM_BUSY, without a sentence, while all are excluded. */
 INTERNAL vershm_status presence_join(struct presence *presence, struct file *file,
                                      struct control *control, bool as_opener);
 
@@ -68,5 +68,10 @@ enum answer { NO, YES, UNKNOWN };
 /* Whether any process holds the openers' lock; or any of our locks at all. */
 INTERNAL enum answer presence_of_openers(struct file *file);
 INTERNAL enum answer presence_of_anyone(struct file *file);
+
+/* One exclusive lock over all of those, through a descriptor that may write: see replace.h. */
+INTERNAL bool presence_exclude_all(int fd);
+INTERNAL void presence_admit_all(int fd);
+INTERNAL bool presence_is_excluded(struct file *file);
 
 #endif

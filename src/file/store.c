@@ -1,6 +1,7 @@
 #include "file/store.h"
 
 #include "file/header.h"
+#include "file/sparse.h"
 #include "system/draft.h"
 #include "system/error.h"
 #include "system/os.h"
@@ -46,30 +47,52 @@ static vershm_status vet_length(struct store *store, int fd, const char *path)
     struct stat status;
     if (fstat(fd, &status) != 0)
         return fail_system("cannot open %s", path);
-    if (pages < INITIAL_PAGES || pages > store->header.max_pages)
+    if (pages < header_least_pages(&store->header) || pages > store->header.max_pages)
         return fail(VERSHM_CORRUPT, "%s is damaged: it claims %" PRIu64 " pages", path, pages);
     if ((uint64_t)status.st_size < pages * PAGE_BYTES)
         return fail_cut(path, status.st_size);
-
-    /* A copy may have holes where the original had zeroes. */
-    bool sparse = (uint64_t)status.st_blocks * 512 < pages * PAGE_BYTES;
-    if (sparse && store->file.writable && !file_reserve(fd, 0, pages))
+    store->least_pages = header_least_pages(&store->header);
+    if (store->file.writable && !sparse_fill(fd, pages, (uint64_t)status.st_blocks * 512))
         return file_fail_to_reserve("fill the holes of", path);
     return VERSHM_OK;
 }
 
-vershm_status store_open(struct store *store, int fd, const char *path, enum store_access access)
+static vershm_status refuse_public(const char *path, const char *why)
 {
-    *store = (struct store){0};
+    errno = EPERM;
+    return fail_system("%s is not private: %s", path, why);
+}
+
+static vershm_status vet_privacy(int fd, const char *path)
+{
+    struct stat status;
+    if (fstat(fd, &status) != 0)
+        return fail_system("cannot open %s", path);
+    if (status.st_uid != geteuid() && status.st_uid != 0)
+        return refuse_public(path, "it belongs to another user");
+    return status.st_mode & S_IWOTH ? refuse_public(path, "anyone may write it") : VERSHM_OK;
+}
+
+vershm_status store_open(struct store *store, int fd, const char *path, enum store_access access,
+                         uint32_t flags)
+{
+    *store = (struct store){.least_pages = CONTROL_PAGES};
     presence_init(&store->presence);
     procfs_learn_clock();
     vershm_status status = file_adopt(&store->file, fd, path, access == STORE_WRITE);
     if (status != VERSHM_OK)
         return status;
     fd = store->file.fd;
-    status = header_read(fd, path, &store->header);
+    if (flags & VERSHM_PRIVATE)
+        status = vet_privacy(fd, path);
     if (status == VERSHM_OK)
+        status = header_read(fd, path, &store->header);
+    if (status == VERSHM_OK)
+        status = header_vet_flags(&store->header, path, flags);
+    if (status == VERSHM_OK) {
+        store->annex_pages = header_annex_pages(&store->header);
         status = map_control(store, fd, path);
+    }
     if (status == VERSHM_OK && access != STORE_SALVAGE)
         status = vet_length(store, fd, path);
     if (status == VERSHM_OK && access != STORE_SALVAGE)
@@ -132,13 +155,15 @@ bool store_is_unlinked(struct store *store)
 
 vershm_status store_create(const char *path, const vershm_options *options)
 {
+    if ((options->flags & VERSHM_PRIVATE) && (options->mode & S_IWOTH))
+        return refuse_public(path, "with this mode, anyone could write it");
     struct draft draft;
     vershm_status status = draft_begin(&draft, path, options->mode);
     if (status != VERSHM_OK)
         return status;
-    status = header_write(draft.fd, path, options->max_size);
+    status = header_write(draft.fd, path, options, 0);
     if (status == VERSHM_OK)
-        status = draft_publish(&draft, NULL);
+        status = draft_publish(&draft, NULL, NULL);
     draft_end(&draft);
     return status == VERSHM_SYSTEM && errno == EEXIST ? VERSHM_OK : status;
 }
@@ -179,5 +204,13 @@ uint64_t store_size(struct store *store)
     int fd = file_descriptor(&store->file);
     if (fd >= 0 && fstat(fd, &status) == 0)
         pages = min_u64(pages, (uint64_t)status.st_size / PAGE_BYTES);
-    return max_u64(pages, CONTROL_PAGES) * PAGE_BYTES;
+    return max_u64(pages, store->least_pages) * PAGE_BYTES;
+}
+
+vershm_status store_need_format_2(const struct store *store, const char *purpose)
+{
+    if (store->annex_pages)
+        return VERSHM_OK;
+    return fail(VERSHM_INCOMPATIBLE, "%s has format 1, which has no %s; use `vershm convert`",
+                store->file.path, purpose);
 }

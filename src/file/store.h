@@ -12,6 +12,8 @@ struct store {
     struct mapping *mapping; /* The current one. */
     struct presence presence;
     struct usage usage;
+    uint32_t annex_pages; /* See header.h. */
+    uint64_t least_pages; /* That the file is known to have. */
 };
 
 enum store_access {
@@ -20,9 +22,10 @@ enum store_access {
     STORE_SALVAGE, /* Read, even if it was cut short or is marked in use from elsewhere. */
 };
 
-/* Takes the descriptor over, also on failure. A writer has yet to join: see presence_join(). */
+/* Takes the descriptor over, also on failure. The flags are those of vershm_options. A writer has
+ * yet to join: see presence_join(). */
 INTERNAL vershm_status store_open(struct store *store, int fd, const char *path,
-                                  enum store_access access);
+                                  enum store_access access, uint32_t flags);
 INTERNAL void store_close(struct store *store);
 
 /* The same in two steps, for when a thread still holds one of the control region's mutexes. */
@@ -41,5 +44,8 @@ INTERNAL vershm_status store_grow(struct store *store, uint64_t pages);
 
 /* The bytes that may be touched: what the control region says, if the file bears that out. */
 INTERNAL uint64_t store_size(struct store *store);
+
+/* VERSHM_INCOMPATIBLE, in a sentence that names what format 1 lacks. */
+INTERNAL vershm_status store_need_format_2(const struct store *store, const char *purpose);
 
 #endif

@@ -7,11 +7,6 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-static uint32_t slots_ever_taken(struct control *control)
-{
-    return (uint32_t)min_u64(load_seq(&control->client_limit), VERSHM_MAX_CLIENTS);
-}
-
 /* Nothing in memory has seen a reboot, whichever boot id a container is shown. */
 static bool is_same_boot(const struct usage *usage, const struct file *file,
                          struct control *control)

@@ -7,7 +7,7 @@ _Static_assert(CACHE_BLOCKS == 8, "struct cache has a byte of bits");
 /* Blocks above this size are fetched one at a time, so that caches hold little memory. */
 enum { MAX_BATCHED_BYTES = 1024 };
 
-static void evict(struct actor *actor, uint32_t entry)
+static void spill(struct actor *actor, uint32_t entry)
 {
     /* [offer] The block's state is free before its bit is set, and whoever clears the bit looks at
      * the state afterwards. */
@@ -15,15 +15,15 @@ static void evict(struct actor *actor, uint32_t entry)
     page_offer(actor, cache_pop(&actor->cache, entry), size_class);
 }
 
-OUT_OF_LINE void heap_evict_one(struct actor *actor)
+OUT_OF_LINE void heap_spill_one(struct actor *actor)
 {
-    evict(actor, actor->cache.next_victim++ % CACHE_BLOCKS);
+    spill(actor, actor->cache.next_victim++ % CACHE_BLOCKS);
 }
 
 void heap_flush(struct actor *actor)
 {
     while (actor->cache.filled)
-        evict(actor, lowest_bit(actor->cache.filled));
+        spill(actor, lowest_bit(actor->cache.filled));
     for (uint32_t entry = 0; entry < CACHE_BLOCKS; entry++)
         store_release(&actor->client->cache_pages[entry], NO_PAGE);
 }
@@ -39,13 +39,25 @@ void heap_offer_cache_of(struct actor *actor, uint32_t client_id)
     }
 }
 
-static bool refill(struct actor *actor, uint32_t size_class)
+void heap_forget_page(struct actor *actor, uint32_t page)
+{
+    for (uint32_t filled = actor->cache.filled; filled; filled &= filled - 1)
+        if (page_of(actor->cache.offsets[lowest_bit(filled)]) == page)
+            (void)cache_pop(&actor->cache, lowest_bit(filled));
+}
+
+/* From one page of the reserve, or with NO_PAGE from any other. */
+static bool accept_offers(struct actor *actor, uint32_t size_class, uint32_t reserve)
 {
     /* One entry stays free for the block that the write will replace. */
     uint32_t room = CACHE_BLOCKS - (uint32_t)__builtin_popcount(actor->cache.filled);
-    uint32_t most = room > 2 && class_bytes[size_class] <= MAX_BATCHED_BYTES ? room - 1 : 1;
+    bool batched =
+        room > 2 && class_bytes[size_class] <= MAX_BATCHED_BYTES && reserve != RESERVE_FOR_LOANS;
+    uint32_t most = batched ? room - 1 : 1;
     uint64_t offsets[CACHE_BLOCKS];
-    uint32_t count = page_accept(actor, size_class, offsets, most);
+    uint32_t count = reserve == NO_PAGE
+                         ? page_accept(actor, size_class, offsets, most)
+                         : page_accept_reserve(actor, reserve, size_class, offsets, most);
     for (uint32_t i = 0; i < count; i++) {
         __builtin_prefetch(block_state(actor, offsets[i]), 1);
         cache_push(actor, offsets[i], size_class);
@@ -53,14 +65,37 @@ static bool refill(struct actor *actor, uint32_t size_class)
     return count > 0;
 }
 
+bool heap_refill(struct actor *actor, uint32_t size_class)
+{
+    while (!actor->cache.of_class[size_class] && !accept_offers(actor, size_class, NO_PAGE) &&
+           page_carve(actor, size_class))
+        continue;
+    guard_set(actor, GUARD_PAGE, 0);
+    return actor->cache.of_class[size_class];
+}
+
+bool heap_refill_from_reserve(struct actor *actor, uint32_t size_class, uint32_t page)
+{
+    bool refilled = accept_offers(actor, size_class, page);
+    guard_set(actor, GUARD_PAGE, 0);
+    return refilled;
+}
+
+bool heap_refill_elsewhere(struct actor *actor, uint32_t size_class, uint32_t page)
+{
+    do
+        heap_forget_page(actor, page);
+    while (!actor->cache.of_class[size_class] && accept_offers(actor, size_class, NO_PAGE));
+    guard_set(actor, GUARD_PAGE, 0);
+    return actor->cache.of_class[size_class];
+}
+
 OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
 {
     vershm_status status = VERSHM_OK;
-    uint32_t effort = 0;
-    while (status == VERSHM_OK && !actor->cache.of_class[size_class] && !refill(actor, size_class))
-        if (!page_carve(actor, size_class))
-            status = actor->make_room(actor, size_class, &effort);
-    guard_set(actor, GUARD_PAGE, 0);
+    struct effort effort = {.size_class = size_class};
+    while (status == VERSHM_OK && !heap_refill(actor, size_class))
+        status = guard_is_cleaning(actor) ? VERSHM_FULL : actor->make_room(actor, &effort);
     return status;
 }
 

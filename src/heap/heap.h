@@ -18,8 +18,18 @@
 #include "clients/guard.h"
 #include "heap/page.h"
 
-/* Makes sure that the cache has a candidate of this class. VERSHM_FULL. */
+/* Makes sure that the cache has a candidate of this class. VERSHM_FULL; while the actor is cleaning
+ * up, without a sentence and without a search for room. These four use GUARD_PAGE. */
 INTERNAL vershm_status heap_prepare(struct actor *actor, uint32_t size_class);
+
+/* The same from what is free already; from one page of the reserve; or from the offered blocks of
+ * any page but one, which the caller guards. */
+INTERNAL bool heap_refill(struct actor *actor, uint32_t size_class);
+INTERNAL bool heap_refill_from_reserve(struct actor *actor, uint32_t size_class, uint32_t page);
+INTERNAL bool heap_refill_elsewhere(struct actor *actor, uint32_t size_class, uint32_t page);
+
+/* Takes a page's blocks out of the cache. The caller guards it, and will call page_offer_all(). */
+INTERNAL void heap_forget_page(struct actor *actor, uint32_t page);
 
 /* Takes a block under `guard`, and returns its offset and tag as a word. It includes a
  * guard_fence(). VERSHM_FULL. */
@@ -41,7 +51,7 @@ INTERNAL void heap_offer_cache_of(struct actor *actor, uint32_t client_id);
 
 INTERNAL COLD bool heap_wrap_tag(struct actor *actor, uint64_t offset, uint32_t size_class,
                                  enum guard guard);
-INTERNAL void heap_evict_one(struct actor *actor);
+INTERNAL void heap_spill_one(struct actor *actor);
 
 HOT uint64_t cache_pop(struct cache *cache, uint32_t entry)
 {
@@ -54,7 +64,7 @@ HOT void cache_push(struct actor *actor, uint64_t offset, uint32_t size_class)
 {
     struct cache *cache = &actor->cache;
     if (unlikely(cache->filled == UINT8_MAX))
-        heap_evict_one(actor);
+        heap_spill_one(actor);
     uint32_t entry = lowest_bit(~(uint64_t)cache->filled);
     store_release(&actor->client->cache_pages[entry], page_of(offset));
     cache->offsets[entry] = offset;

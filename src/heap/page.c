@@ -1,6 +1,8 @@
 #include "heap/page.h"
 
 #include "clients/guard.h"
+#include "heap/due.h"
+#include "heap/heat.h"
 
 #include <sys/mman.h>
 
@@ -20,8 +22,11 @@ static uint64_t valid_bits(uint32_t blocks, uint32_t word)
 
 bool page_holds_blocks(struct actor *actor, uint32_t page)
 {
-    return page >= CONTROL_PAGES && page % REGION_PAGES != 0 &&
-           actor_at(actor, page_start(page), PAGE_BYTES);
+    uint32_t annex_pages = actor->store->annex_pages;
+    bool is_table = page < REGION_PAGES
+                        ? page < CONTROL_PAGES || page - FIRST_COMMON_PAGE < annex_pages
+                        : page % REGION_PAGES < max_u64(annex_pages, 1);
+    return !is_table && actor_at(actor, page_start(page), PAGE_BYTES);
 }
 
 uint32_t page_class_of_block(struct actor *actor, uint64_t word)
@@ -65,8 +70,11 @@ static void list_page(struct actor *actor, uint32_t page, uint32_t size_class)
 
 void page_offer(struct actor *actor, uint64_t offset, uint32_t size_class)
 {
-    /* If the page has been carved anew meanwhile, this is one more hint without cause. */
+    /* The page may have become a hole. If it is carved anew just now, this is one more hint without
+     * cause. */
     uint32_t page = page_of(offset);
+    if (page_class(actor, page) != size_class)
+        return;
     uint32_t index = index_in_page(offset, size_class);
     uint64_t bits = or_seq(&free_bits(actor, page)[index / 64], bit_of(index)) | bit_of(index);
     uint64_t valid = valid_bits(class_blocks(size_class), index / 64);
@@ -86,8 +94,9 @@ void page_offer_all(struct actor *actor, uint32_t page)
 {
     uint32_t size_class = page_class(actor, page);
     if (size_class == CLASS_NONE) {
+        bool is_hole = load_seq(page_state(actor, page)) & PAGE_HOLE;
         if (page >= FIRST_COMMON_PAGE)
-            pageset_add(actor, PAGES_EMPTY, page);
+            pageset_add(actor, is_hole ? PAGES_PUNCHED : PAGES_EMPTY, page);
         return;
     }
     uint32_t blocks = class_blocks(size_class);
@@ -122,19 +131,27 @@ static uint32_t accept_from(struct actor *actor, uint32_t page, uint32_t size_cl
 
 uint32_t page_accept(struct actor *actor, uint32_t size_class, uint64_t *offsets, uint32_t most)
 {
-    for (uint32_t page; (page = pageset_next(actor, size_class, 0)) != NO_PAGE;) {
+    for (uint32_t page; (page = pageset_next(actor, size_class, FIRST_COMMON_PAGE)) != NO_PAGE;) {
         guard_set(actor, GUARD_PAGE, page_start(page));
         guard_fence();
         uint32_t count = 0;
         if (page_is_open(actor, page, size_class))
             count = accept_from(actor, page, size_class, offsets, most);
-        if (count)
+        if (count) {
+            heat_note_refill(actor, page);
             return count;
+        }
         pageset_remove(actor, size_class, page);
         if (page_is_open(actor, page, size_class))
             list_page(actor, page, size_class);
     }
     return 0;
+}
+
+void page_withdraw(struct actor *actor, uint32_t page, uint32_t size_class)
+{
+    for (uint32_t word = 0; word * 64 < class_blocks(size_class); word++)
+        store_seq(&free_bits(actor, page)[word], 0);
 }
 
 static bool all_blocks_free(const struct actor *actor, uint32_t page, uint32_t size_class)
@@ -158,49 +175,66 @@ static void open_page(struct actor *actor, uint32_t page, uint32_t size_class)
     for (uint32_t word = 0; word * 64 < blocks; word++)
         store_relaxed(&free_bits(actor, page)[word], valid_bits(blocks, word));
     page_expect_tombstones(actor, page, blocks);
+    heat_note_carving(actor, page);
     store_seq(page_state(actor, page), PAGE_USED | size_class);
     pageset_add(actor, size_class, page);
 }
 
-/* Needs GUARD_PAGE on the page. */
-static bool try_carve(struct actor *actor, uint32_t page, uint32_t state, uint32_t size_class)
+/* This and the next three need GUARD_PAGE on the page. */
+static bool seize(struct actor *actor, uint32_t page, uint32_t state)
 {
-    uint32_t busy = PAGE_USED | PAGE_BUSY | actor->client_id << PAGE_CARVER_SHIFT;
     uint32_t old_class = state & PAGE_CLASS_MASK;
-    if ((state & PAGE_BUSY) || old_class >= CLASS_COUNT ||
-        !cas_seq(page_state(actor, page), state, busy | old_class))
+    if ((state & (PAGE_BUSY | PAGE_HOLE)) || old_class >= CLASS_COUNT ||
+        !cas_seq(page_state(actor, page), state, page_busy_state(actor) | old_class))
         return false;
-
-    if (state == 0) {
-        /* An unused page is all zeroes, which is free blocks of any class. One call faults it in
-         * faster than sixteen traps would. */
-        (void)madvise(actor->base + page_start(page), PAGE_BYTES, MADV_POPULATE_WRITE);
-    } else if (old_class == CLASS_NONE ||
-               (!guard_is_held(actor, page_start(page), PAGE_BYTES, GUARD_PAGE) &&
-                all_blocks_free(actor, page, old_class))) {
-        store_seq(page_state(actor, page), busy | CLASS_NONE);
-        add_seq(&actor->control->epoch, 1);
-        /* [reuse] Pairs with the fence in view_holds(). */
-        atomic_thread_fence(memory_order_release);
-        write_blocks(actor, page, size_class);
-    } else {
+    if (old_class != CLASS_NONE &&
+        (guard_is_held(actor, page_start(page), PAGE_BYTES, GUARD_PAGE) ||
+         !all_blocks_free(actor, page, old_class))) {
         /* Takers that found it busy have forgotten their blocks; an audit offers them again. */
         store_seq(page_state(actor, page), state);
         pageset_add(actor, PAGES_SUSPECT, page);
         return false;
     }
-    open_page(actor, page, size_class);
+    if (state == 0)
+        return true;
+    store_seq(page_state(actor, page), page_busy_state(actor));
+    add_seq(&actor->control->epoch, 1);
+    /* [reuse] Pairs with the fence in view_holds(). */
+    atomic_thread_fence(memory_order_release);
+    if (due_is_kept(actor))
+        due_forget(actor, page);
     return true;
+}
+
+bool page_seize_if_empty(struct actor *actor, uint32_t page)
+{
+    if (!page_holds_blocks(actor, page))
+        return false;
+    uint32_t state = load_seq(page_state(actor, page));
+    uint32_t old_class = page_class(actor, page);
+    return (old_class == CLASS_NONE ||
+            page_count_offered(actor, page, old_class) == class_blocks(old_class)) &&
+           seize(actor, page, state);
 }
 
 static bool carve_if_empty(struct actor *actor, uint32_t page, uint32_t size_class)
 {
-    uint32_t state = load_seq(page_state(actor, page));
-    uint32_t old_class = page_class(actor, page);
-    if (old_class != CLASS_NONE &&
-        page_count_offered(actor, page, old_class) != class_blocks(old_class))
+    if (!page_seize_if_empty(actor, page))
         return false;
-    return try_carve(actor, page, state, size_class);
+    write_blocks(actor, page, size_class);
+    open_page(actor, page, size_class);
+    return true;
+}
+
+static bool carve_if_unused(struct actor *actor, uint32_t page, uint32_t size_class)
+{
+    if (!page_holds_blocks(actor, page) || !seize(actor, page, 0))
+        return false;
+    /* An unused page is all zeroes, which is free blocks of any class. One call faults it in faster
+     * than sixteen traps would. */
+    (void)madvise(actor->base + page_start(page), PAGE_BYTES, MADV_POPULATE_WRITE);
+    open_page(actor, page, size_class);
+    return true;
 }
 
 static uint64_t first_unused(const struct actor *actor)
@@ -219,7 +253,7 @@ bool page_carve(struct actor *actor, uint32_t size_class)
     for (uint64_t next; (next = first_unused(actor)) < actor_pages(actor);) {
         uint32_t page = (uint32_t)next;
         guard_set(actor, GUARD_PAGE, page_start(page));
-        bool carved = page % REGION_PAGES != 0 && try_carve(actor, page, 0, size_class);
+        bool carved = carve_if_unused(actor, page, size_class);
         raise_to(&actor->control->frontier, next + 1);
         if (carved)
             return true;
@@ -227,16 +261,14 @@ bool page_carve(struct actor *actor, uint32_t size_class)
     return false;
 }
 
-bool page_carve_reserve(struct actor *actor, uint32_t size_class)
+uint32_t page_accept_reserve(struct actor *actor, uint32_t page, uint32_t size_class,
+                             uint64_t *offsets, uint32_t most)
 {
-    /* The index may not take the last page: a transaction needs a claim list even to delete. */
-    uint32_t end = size_class == CLAIM_LIST_CLASS ? FIRST_COMMON_PAGE : FIRST_COMMON_PAGE - 1;
-    for (uint32_t page = end; size_class >= FIRST_SEGMENT_CLASS && page-- > CONTROL_PAGES;) {
-        guard_set(actor, GUARD_PAGE, page_start(page));
-        if (page_holds_blocks(actor, page) && carve_if_empty(actor, page, size_class))
-            return true;
-    }
-    return false;
+    guard_set(actor, GUARD_PAGE, page_start(page));
+    guard_fence();
+    bool open = page_holds_blocks(actor, page) &&
+                (page_is_open(actor, page, size_class) || carve_if_empty(actor, page, size_class));
+    return open ? accept_from(actor, page, size_class, offsets, most) : 0;
 }
 
 OUT_OF_LINE void page_suspect(struct actor *actor, uint64_t word)
@@ -275,10 +307,12 @@ void page_recover(struct actor *actor, uint64_t guard, uint32_t client_id)
     if (!actor_at(actor, page_start(page), PAGE_BYTES))
         return;
     pageset_mend(actor, page);
+    if (due_is_kept(actor))
+        due_mend(actor, page);
     if (!page_holds_blocks(actor, page))
         return;
     uint32_t state = load_seq(page_state(actor, page));
     if ((state & PAGE_BUSY) && state >> PAGE_CARVER_SHIFT == client_id)
-        store_seq(page_state(actor, page), state & (PAGE_USED | PAGE_CLASS_MASK));
+        store_seq(page_state(actor, page), state & (PAGE_USED | PAGE_HOLE | PAGE_CLASS_MASK));
     pageset_add(actor, PAGES_SUSPECT, page);
 }

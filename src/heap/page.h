@@ -72,7 +72,19 @@ HOT bool page_is_open(const struct actor *actor, uint32_t page, uint32_t size_cl
     return load_seq(page_state(actor, page)) == (PAGE_USED | size_class);
 }
 
-/* Whether this page lies in the file, and is neither control region nor a region's table. */
+static inline bool class_is_for_data(uint32_t size_class)
+{
+    return size_class >= FIRST_DATA_CLASS && size_class < FIRST_SEGMENT_CLASS;
+}
+
+/* The state of a page without a class that the actor has made busy. */
+static inline uint32_t page_busy_state(const struct actor *actor)
+{
+    return PAGE_USED | PAGE_BUSY | actor->client_id << PAGE_CARVER_SHIFT;
+}
+
+/* Whether this page lies in the file, and is neither control region nor one of a region's tables.
+ */
 INTERNAL bool page_holds_blocks(struct actor *actor, uint32_t page);
 
 /* The class of the block that begins at the word's offset; CLASS_NONE if none begins there. */
@@ -87,14 +99,20 @@ INTERNAL void page_offer(struct actor *actor, uint64_t offset, uint32_t size_cla
 INTERNAL void page_offer_all(struct actor *actor, uint32_t page);
 
 /* Withdraws up to `most` offers of a class, and returns their number. Uses GUARD_PAGE, which stays
- * on their page. */
+ * on their page. The second takes them from one page of the reserve, which the first never does. */
 INTERNAL uint32_t page_accept(struct actor *actor, uint32_t size_class, uint64_t *offsets,
                               uint32_t most);
+INTERNAL uint32_t page_accept_reserve(struct actor *actor, uint32_t page, uint32_t size_class,
+                                      uint64_t *offsets, uint32_t most);
 
-/* Carves an empty or unused page for a class; or one of the reserve, if the class may have it. Both
- * use GUARD_PAGE. */
+/* Withdraws every offer of a page that the caller guards, and will call page_offer_all() for. */
+INTERNAL void page_withdraw(struct actor *actor, uint32_t page, uint32_t size_class);
+
+/* Carves an empty or unused page for a class. Uses GUARD_PAGE. */
 INTERNAL bool page_carve(struct actor *actor, uint32_t size_class);
-INTERNAL bool page_carve_reserve(struct actor *actor, uint32_t size_class);
+
+/* A carver's first half: it leaves the page busy and without a class. Needs GUARD_PAGE on it. */
+INTERNAL bool page_seize_if_empty(struct actor *actor, uint32_t page);
 
 /* Asks for an audit of the page that the word points into. */
 INTERNAL void page_suspect(struct actor *actor, uint64_t word);

@@ -80,6 +80,12 @@ uint32_t pageset_next(struct actor *actor, uint32_t set, uint32_t from)
     return NO_PAGE;
 }
 
+uint32_t pageset_next_round(struct actor *actor, uint32_t set, uint64_t from)
+{
+    uint32_t page = pageset_next(actor, set, (uint32_t)(from % MAX_PAGES));
+    return page != NO_PAGE || from == 0 ? page : pageset_next(actor, set, 0);
+}
+
 void pageset_mend(struct actor *actor, uint32_t page)
 {
     for (uint32_t set = 0; set < PAGE_SETS; set++)

@@ -27,12 +27,22 @@ HOT struct region *region_of(const struct actor *actor, uint32_t page)
     return (void *)(actor->base + page_start(page - page % REGION_PAGES) + REGION_TABLE_OFFSET);
 }
 
+/* Format 2. */
+HOT struct annex *annex_of(const struct actor *actor, uint32_t page)
+{
+    uint32_t first = page < REGION_PAGES ? FIRST_COMMON_PAGE : page - page % REGION_PAGES;
+    return (void *)(actor->base + page_start(first) + ANNEX_OFFSET);
+}
+
 INTERNAL void pageset_add(struct actor *actor, uint32_t set, uint32_t page);
 INTERNAL void pageset_remove(struct actor *actor, uint32_t set, uint32_t page);
 INTERNAL bool pageset_has(struct actor *actor, uint32_t set, uint32_t page);
 
 /* The first member from `from` on, or NO_PAGE. Uses GUARD_PAGE. */
 INTERNAL uint32_t pageset_next(struct actor *actor, uint32_t set, uint32_t from);
+
+/* The same, going round to the lowest if there is none. `from` may be anything. */
+INTERNAL uint32_t pageset_next_round(struct actor *actor, uint32_t set, uint64_t from);
 
 /* Restores the upper bits of the page's region, which a dead client may have left unset. */
 INTERNAL void pageset_mend(struct actor *actor, uint32_t page);

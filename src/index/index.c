@@ -15,6 +15,9 @@ HOT bool view_open_value(struct actor *actor, struct view *view)
     if (unlikely(!view->block))
         return false;
     view->version = load_relaxed(&view->block->version);
+    view->deadline_ms = VERSHM_NO_EXPIRY;
+    if (unlikely(view->shape & SHAPE_EXPIRES) && view_exists(view))
+        view->deadline_ms = value_deadline(view->block, view->shape);
     return true;
 }
 
@@ -113,6 +116,7 @@ HOT vershm_status find(struct actor *actor, const struct search *search, struct 
         if (outcome == PASSED) {
             view->claim = NULL;
             view->value = 0;
+            view->deadline_ms = VERSHM_NO_EXPIRY;
             /* After the probe: a floor is raised before the slot that it stands for is dropped. */
             view->version = view_floor(view);
         }
@@ -154,6 +158,18 @@ vershm_status index_find_word(struct actor *actor, uint64_t hash, version_word w
                view_resolve(actor, view) && view_holds(actor, view)))
         return VERSHM_OK;
     return find_keyless(actor, &(struct search){.by = BY_WORD, .hash = hash, .word = word}, view);
+}
+
+vershm_status index_find_block(struct actor *actor, uint64_t offset, struct slot_key *slot_key,
+                               struct view *view, bool *current)
+{
+    *current = false;
+    *view = (struct view){0};
+    if (!(slot_key->sound = value_read_key(actor, offset, slot_key->key_bytes, &slot_key->key)))
+        return VERSHM_OK;
+    vershm_status status = index_find(actor, &slot_key->key, view);
+    *current = status == VERSHM_OK && view_exists(view) && word_offset(view->value) == offset;
+    return status;
 }
 
 bool index_read_slot(struct actor *actor, struct view *view, uint32_t slot,

@@ -30,6 +30,7 @@ struct place {
 };
 
 struct view {
+    uint64_t hash; /* One that leads to the entry. */
     uint64_t epoch;
     shared_u64 *entry;
     uint64_t entry_word;
@@ -48,7 +49,8 @@ struct view {
     version_word value;  /* What a reader sees: a value, a tombstone, or 0 if there is no slot. */
     struct block *block; /* Of that. */
     uint32_t shape;
-    uint64_t version; /* The key's latest, even if it is deleted; without a slot, the floor. */
+    uint64_t version;    /* The key's latest, even if it is deleted; without a slot, the floor. */
+    int64_t deadline_ms; /* Of a record that exists. This layer reads no clock: see expiry.h. */
 };
 
 /* Each leaves a view that held. If nothing matches, it has neither value nor claim. */
@@ -66,6 +68,12 @@ struct slot_key {
     struct key key;
     unsigned char key_bytes[VERSHM_MAX_KEY_SIZE];
 };
+
+/* Looks up the key that a block seems to hold, and sets *current if the block is that key's value.
+ * Without a sound key, the view is empty. */
+INTERNAL vershm_status index_find_block(struct actor *actor, uint64_t offset,
+                                        struct slot_key *slot_key, struct view *view,
+                                        bool *current);
 
 /* Moves a view to a slot of its segment, until it holds. It then has a value if the slot has a
  * sound record. False: the segment is no longer current. */
@@ -124,7 +132,7 @@ HOT uint32_t entry_slots(uint64_t entry)
  * means that what was guarded stays what it is. */
 HOT bool view_holds(const struct actor *actor, const struct view *view)
 {
-    /* [reuse] Pairs with the fences in heap_take() and try_carve(): if we read a reused block's
+    /* [reuse] Pairs with the fences in heap_take() and seize(): if we read a reused block's
      * bytes, we also see that the word, the entry or the epoch has moved. */
     atomic_thread_fence(memory_order_acquire);
     return (!view->slot || load_seq(view->slot) == view->word) &&
@@ -174,6 +182,7 @@ static inline struct segment *segment_follow(struct actor *actor, uint64_t entry
 HOT bool index_descend(const struct actor *actor, uint64_t hash, struct view *view)
 {
     struct control *control = actor->control;
+    view->hash = hash;
     view->epoch = load_acquire(&control->epoch);
     view->place = (struct place){0, hash >> (64 - ROOT_BITS)};
     view->entry = &control->root[view->place.index];
@@ -276,8 +285,8 @@ HOT bool index_guess_slot(const struct actor *actor, uint64_t hash, enum purpose
     return true;
 }
 
-/* The common case of index_find(): a small, live, unclaimed record in its home bucket. The view is
- * yet to be validated. False says nothing about the key.
+/* The common case of index_find(): a small, live, unclaimed record without a deadline, in its home
+ * bucket. The view is yet to be validated. False says nothing about the key.
  *
  * Two calls overlap their cache misses only if both fit the processor's window, so every
  * instruction here counts, and nothing here calls out. */
@@ -292,6 +301,7 @@ HOT bool index_guess(const struct actor *actor, const struct key *key, enum purp
         return false;
     view->claim = NULL;
     view->value = view->word;
+    view->deadline_ms = VERSHM_NO_EXPIRY;
     view->block = (void *)(actor->base + offset);
     if (purpose == FOR_WRITING)
         prefetch_for(purpose, view->block);

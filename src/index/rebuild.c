@@ -3,36 +3,9 @@
 #include "system/error.h"
 
 enum { MAX_SLOTS = MAX_BUCKETS * BUCKET_SLOTS };
-enum { LAST_SEGMENT_CLASS = FIRST_SEGMENT_CLASS + SEGMENT_CLASSES - 1 };
 
-static uint32_t class_buckets(uint32_t size_class)
-{
-    return class_bytes[size_class] / LINE_BYTES - 1U;
-}
-
-/* The smallest class that these records and one more fill to 9/16 at most; a rebuild is due at 3/4.
- * CLASS_NONE if there is none. */
-static uint32_t segment_class_for(uint64_t records)
-{
-    for (uint32_t size_class = FIRST_SEGMENT_CLASS; size_class <= LAST_SEGMENT_CLASS; size_class++)
-        if ((records + 1) * 16 <= (uint64_t)class_buckets(size_class) * BUCKET_SLOTS * 9)
-            return size_class;
-    return CLASS_NONE;
-}
-
-static uint32_t largest_class_for(uint64_t records)
-{
-    uint32_t size_class = segment_class_for(records);
-    return size_class == CLASS_NONE ? LAST_SEGMENT_CLASS : size_class;
-}
-
-static uint32_t node_class(void)
-{
-    uint32_t size_class = FIRST_SEGMENT_CLASS;
-    while (class_buckets(size_class) * BUCKET_SLOTS < NODE_ENTRIES)
-        size_class++;
-    return size_class;
-}
+/* After a rebuild that found no room, so many inserts make do with crowded segments. */
+enum { CROWDED_INSERTS = 64 };
 
 static bool entry_stands(const struct view *view)
 {
@@ -48,49 +21,22 @@ static bool secure_while_current(struct actor *actor, const struct view *view, e
     return entry_stands(view);
 }
 
-static vershm_status block_create(struct actor *actor, uint32_t size_class, enum block_kind kind,
-                                  struct place place, enum guard guard, uint64_t *entry)
+static void note_untidy(struct actor *actor, const struct view *view)
 {
-    uint64_t reference;
-    vershm_status status = heap_take(actor, size_class, BLOCK_RAW, guard, &reference);
-    if (status != VERSHM_OK)
-        return status;
-    struct segment *segment = (void *)block_state(actor, reference);
-    shared_clear(&segment->parent, class_bytes[size_class] - sizeof segment->state);
-    store_relaxed(&segment->parent, place.parent);
-    store_relaxed(&segment->index, place.index);
-    uint64_t epoch = load_acquire(&actor->control->epoch);
-    store_relaxed(&segment->born, epoch + 1);
-    store_release(&segment->state, state_make(kind, word_tag(reference), 0));
-    *entry = kind == BLOCK_NODE
-                 ? reference | ENTRY_NODE
-                 : word_with_top(reference | ENTRY_SEGMENT, class_buckets(size_class));
-    return VERSHM_OK;
+    actor->untidy_hash = view->hash;
+    actor->has_untidy = true;
 }
 
-static vershm_status segment_create(struct actor *actor, uint64_t records, struct place place,
-                                    enum guard guard, uint64_t *entry)
+static void count_removal(struct actor *actor, const struct view *view)
 {
-    vershm_status status =
-        block_create(actor, largest_class_for(records), BLOCK_SEGMENT, place, guard, entry);
-    if (status == VERSHM_OK)
-        store_relaxed(&((struct segment *)(void *)block_state(actor, *entry))->used, records);
-    return status;
-}
-
-void index_free(struct actor *actor, uint64_t word)
-{
-    struct segment *node = node_follow(actor, word);
-    if (node && state_kind(load_relaxed(&node->state)) == BLOCK_NODE) {
-        for (uint32_t child = 0; child < NODE_ENTRIES; child++) {
-            uint64_t entry = load_relaxed(&node->slots[child]);
-            guard_set(actor, GUARD_PART, entry);
-            store_release(&node->slots[child], 0);
-            if (segment_follow(actor, entry))
-                heap_free(actor, entry);
-        }
-    }
-    heap_free(actor, word);
+    if (word_top(view->entry_word) == 1)
+        return;
+    /* A count that racing deletes get slightly wrong only moves the look. */
+    uint64_t left = load_relaxed(&view->segment->removals_to_look);
+    if (left > 1)
+        store_relaxed(&view->segment->removals_to_look, left - 1);
+    else
+        note_untidy(actor, view);
 }
 
 bool index_drop(struct actor *actor, const struct view *view)
@@ -105,6 +51,20 @@ bool index_drop(struct actor *actor, const struct view *view)
     value_release(actor, view->word, GUARD_WORD);
     actor->drops++;
     return true;
+}
+
+OUT_OF_LINE void index_bury(struct actor *actor, const struct view *view, enum burial burial)
+{
+    struct view buried = *view;
+    buried.word = buried.value = view->value | WORD_TOMBSTONE;
+    buried.claim = NULL;
+    heat_note_removal(actor, buried.word);
+    if (burial != BURY_LATER)
+        count_removal(actor, view);
+    bool needed = (view->shape & SHAPE_LARGE) || load_relaxed(&actor->control->cramped);
+    if (!(burial == BURY_NOW || (burial == BURY_IF_NEEDED && needed)) ||
+        !index_drop(actor, &buried))
+        value_note_tombstone(actor, buried.word);
 }
 
 /* Step 1. */
@@ -161,12 +121,12 @@ static vershm_status take_census(struct actor *actor, const struct view *whole,
     return VERSHM_OK;
 }
 
-static vershm_status node_create(struct actor *actor, const struct view *view, uint64_t *entry)
+static vershm_status split(struct actor *actor, const struct view *view, uint64_t *entry)
 {
     struct census census;
     vershm_status status = take_census(actor, view, &census);
     if (status == VERSHM_OK)
-        status = block_create(actor, node_class(), BLOCK_NODE, view->place, GUARD_OTHER, entry);
+        status = node_create(actor, view->place, GUARD_OTHER, entry);
     if (status != VERSHM_OK)
         return status;
 
@@ -176,8 +136,8 @@ static vershm_status node_create(struct actor *actor, const struct view *view, u
     struct segment *node = (void *)block_state(actor, *entry);
     for (uint32_t child = 0; child < NODE_ENTRIES; child++) {
         uint64_t segment;
-        status = segment_create(actor, records[child], (struct place){word_offset(*entry), child},
-                                GUARD_PART, &segment);
+        status = segment_create(actor, segment_fit(records[child]), records[child],
+                                (struct place){word_offset(*entry), child}, GUARD_PART, &segment);
         if (status != VERSHM_OK) {
             index_free(actor, *entry);
             return status;
@@ -187,26 +147,47 @@ static vershm_status node_create(struct actor *actor, const struct view *view, u
     return VERSHM_OK;
 }
 
+/* Step 2, for a sealed segment. In a full store, one that should split may stay whole. */
+static vershm_status create_successor(struct actor *actor, const struct view *view,
+                                      uint32_t records, enum need need, uint64_t *successor)
+{
+    vershm_status status = VERSHM_FULL;
+    bool may_split = view->depth + NODE_BITS <= PATH_BITS;
+    if (need >= NEED_ROOM && may_split && segment_should_split(records) &&
+        (status = split(actor, view, successor)) != VERSHM_FULL)
+        return status;
+    if (records >= segment_fit(records).buckets * BUCKET_SLOTS)
+        return may_split ? status
+                         : fail(VERSHM_FULL, "the index is full: too many keys have the same hash");
+    struct fit fit;
+    status = segment_prepare(actor, records, word_top(view->entry_word),
+                             need == NEED_ROOM ? NEED_SLOT : need, &fit);
+    if (status == VERSHM_OK)
+        status = segment_create(actor, fit, records, view->place, GUARD_OTHER, successor);
+    if (status == VERSHM_OK && segment_is_crowded(records, fit.buckets))
+        actor->crowding = CROWDED_INSERTS;
+    if (status == VERSHM_OK && page_of(*successor) == RESERVE_FOR_LOANS)
+        note_untidy(actor, view);
+    return status;
+}
+
 /* Steps 1 and 2. */
-static vershm_status offer_successor(struct actor *actor, const struct view *view, bool may_vacate)
+static vershm_status offer_successor(struct actor *actor, const struct view *view, enum need need)
 {
     drop_tombstones(actor, view);
     /* In a full store, rather leave the empty slots usable than seal them in vain. */
     uint32_t records = count_records(view, false);
+    struct fit fit;
     vershm_status status = VERSHM_OK;
-    if (records || !may_vacate)
-        status = heap_prepare(actor, largest_class_for(records));
+    if (records || need >= NEED_ROOM)
+        status = segment_prepare(actor, records, word_top(view->entry_word), need, &fit);
     if (status != VERSHM_OK)
         return status;
 
     records = count_records(view, true);
     uint64_t successor = ENTRY_TO_VACATE;
-    if (segment_class_for(records) == CLASS_NONE && view->depth + NODE_BITS <= PATH_BITS)
-        status = node_create(actor, view, &successor);
-    else if (records >= class_buckets(LAST_SEGMENT_CLASS) * BUCKET_SLOTS)
-        status = fail(VERSHM_FULL, "the index is full: too many keys have the same hash");
-    else if (records || !may_vacate)
-        status = segment_create(actor, records, view->place, GUARD_OTHER, &successor);
+    if (records || need >= NEED_ROOM)
+        status = create_successor(actor, view, records, need, &successor);
     if (status == VERSHM_OK && !cas_seq(&view->segment->successor, 0, successor) &&
         successor != ENTRY_TO_VACATE)
         index_free(actor, successor);
@@ -295,25 +276,25 @@ OUT_OF_LINE vershm_status index_help(struct actor *actor, const struct view *vie
     return secure_segment(actor, view) ? publish_successor(actor, view) : VERSHM_OK;
 }
 
-static vershm_status replace_segment(struct actor *actor, const struct view *view, bool may_vacate)
+static vershm_status replace_segment(struct actor *actor, const struct view *view, enum need need)
 {
     if (!secure_segment(actor, view))
         return VERSHM_OK;
     if (!load_seq(&view->segment->successor)) {
-        vershm_status status = offer_successor(actor, view, may_vacate);
+        vershm_status status = offer_successor(actor, view, need);
         if (!load_seq(&view->segment->successor))
             return status;
     }
     return publish_successor(actor, view);
 }
 
-vershm_status index_rebuild(struct actor *actor, const struct view *view)
+static vershm_status create_first_segment(struct actor *actor, const struct view *view)
 {
-    if (view->segment)
-        return replace_segment(actor, view, false);
-    uint64_t entry;
-    vershm_status status = segment_create(actor, 0, view->place, GUARD_OTHER, &entry);
-    if (status != VERSHM_OK)
+    struct fit fit;
+    uint64_t entry = 0;
+    vershm_status status;
+    if ((status = segment_prepare(actor, 0, 0, NEED_SLOT, &fit)) != VERSHM_OK ||
+        (status = segment_create(actor, fit, 0, view->place, GUARD_OTHER, &entry)) != VERSHM_OK)
         return status;
     struct segment *segment = (void *)block_state(actor, entry);
     store_relaxed(&segment->floor, entry_floor(view->entry_word));
@@ -322,20 +303,68 @@ vershm_status index_rebuild(struct actor *actor, const struct view *view)
     return VERSHM_OK;
 }
 
-static vershm_status compact_entry(struct actor *actor, struct view *view, uint64_t hash,
-                                   void *context, bool *again)
+OUT_OF_LINE vershm_status index_make_room(struct actor *actor, struct view view, bool *ready)
 {
-    (void)hash, (void)context, (void)again;
-    if (!view || !view->segment)
+    bool usable = view.slot && view.word == WORD_EMPTY;
+    if ((*ready = usable && actor->crowding)) {
+        actor->crowding--;
         return VERSHM_OK;
-    uint32_t records = count_records(view, false);
-    if (records && class_buckets(largest_class_for(records)) * 2 > word_top(view->entry_word))
+    }
+    if (!view.segment)
+        return create_first_segment(actor, &view);
+    vershm_status status = replace_segment(actor, &view, usable ? NEED_ROOM : NEED_SLOT);
+    if (status == VERSHM_OK)
+        index_tidy(actor);
+    if (!(*ready = usable && status == VERSHM_FULL))
+        return status;
+    actor->crowding = CROWDED_INSERTS;
+    return VERSHM_OK;
+}
+
+/* The records that a rebuild would keep. */
+static uint32_t count_live(const struct view *view)
+{
+    uint32_t live = 0;
+    for (uint32_t i = 0; i < entry_slots(view->entry_word); i++) {
+        version_word word = load_relaxed(&view->segment->slots[i]);
+        live += word_is_record(word) && !(word & WORD_TOMBSTONE);
+    }
+    return live;
+}
+
+static vershm_status tidy_segment(struct actor *actor, const struct view *view)
+{
+    if (!view->segment || !secure_segment(actor, view))
         return VERSHM_OK;
-    vershm_status status = replace_segment(actor, view, true);
+    uint32_t live = count_live(view);
+    /* Halving, so that the last look comes when the last record has gone. */
+    store_relaxed(&view->segment->removals_to_look, live / 2);
+    bool lent = page_of(view->entry_word) == RESERVE_FOR_LOANS;
+    /* With room to double, or it might soon grow again. */
+    if (live && !lent && segment_fit(UINT64_C(2) * live).buckets >= word_top(view->entry_word))
+        return VERSHM_OK;
+    vershm_status status = replace_segment(actor, view, lent ? NEED_REPAY : NEED_SHRINK);
+    if (lent)
+        heap_flush(actor);
     return status == VERSHM_FULL ? VERSHM_OK : status;
 }
 
-vershm_status index_compact(struct actor *actor)
+OUT_OF_LINE void index_tidy_noted(struct actor *actor)
 {
-    return index_walk(actor, compact_entry, NULL);
+    struct view view;
+    actor->has_untidy = false;
+    if (index_descend(actor, actor->untidy_hash, &view))
+        (void)tidy_segment(actor, &view);
+}
+
+static vershm_status tidy_entry(struct actor *actor, struct view *view, uint64_t hash,
+                                void *context, bool *again)
+{
+    (void)hash, (void)context, (void)again;
+    return view ? tidy_segment(actor, view) : VERSHM_OK;
+}
+
+vershm_status index_tidy_all(struct actor *actor)
+{
+    return index_walk(actor, tidy_entry, NULL);
 }

@@ -11,24 +11,29 @@
  *
  * Whoever meets a sealed slot does all that is still to do; whoever meets a frozen word does 3 to
  * 5, which allocate nothing. So a stopped grower holds nobody up, even in a full store, and
- * growth is lock-free. */
+ * growth is lock-free.
+ *
+ * Those who remove records also shrink the index. Each segment counts removals down, and whoever
+ * finds the count spent looks at that one segment when it next has its guards free. */
 #ifndef VERSHM_REBUILD_H
 #define VERSHM_REBUILD_H
 
-#include "index/index.h"
+#include "index/segment.h"
 
 /* Whether a key that the view did not find can take the view's slot without a rebuild. */
 HOT bool index_has_room(const struct view *view)
 {
     return view->slot && view->word == WORD_EMPTY &&
-           load_relaxed(&view->segment->used) * 4 < (uint64_t)entry_slots(view->entry_word) * 3;
+           !segment_is_crowded(load_relaxed(&view->segment->used), word_top(view->entry_word));
 }
 
 /* Each of these works on a view that held once, and returns VERSHM_OK also if it holds no more. The
  * caller looks again. They use every guard but GUARD_FRESH. */
 
-/* Rebuilds, or gives a vacant entry its first segment. VERSHM_FULL. */
-INTERNAL vershm_status index_rebuild(struct actor *actor, const struct view *view);
+/* Makes room for a key that the view did not find: it rebuilds, or gives a vacant entry its first
+ * segment. Sets *ready instead if the view's slot must do. The view is a copy, so that the caller's
+ * can stay in registers. VERSHM_FULL. */
+INTERNAL vershm_status index_make_room(struct actor *actor, struct view view, bool *ready);
 
 /* Completes the rebuild that froze the view's word. */
 INTERNAL vershm_status index_help(struct actor *actor, const struct view *view);
@@ -36,10 +41,25 @@ INTERNAL vershm_status index_help(struct actor *actor, const struct view *view);
 /* Drops the view's word, an unclaimed tombstone, and frees its block. Returns whether it did. */
 INTERNAL bool index_drop(struct actor *actor, const struct view *view);
 
-/* Frees a segment, or a node and its children, that nobody else can reach. Uses GUARD_PART. */
-INTERNAL void index_free(struct actor *actor, uint64_t word);
+/* When a tombstone goes. */
+enum burial {
+    BURY_LATER,     /* In an audit or a rebuild: its key is about to be written again. */
+    BURY_IF_NEEDED, /* At once if it is large or the file cannot grow. */
+    BURY_NOW,
+};
 
-/* Rebuilds the segments that are far larger than their records need. */
-INTERNAL vershm_status index_compact(struct actor *actor);
+/* For the tombstone that the caller has just put in the view's slot, which it still guards. */
+INTERNAL void index_bury(struct actor *actor, const struct view *view, enum burial burial);
+
+/* Shrinks the segment whose count the actor last found spent, if it is far larger than its records
+ * need; or moves it out of the reserve. The second does so for every segment. */
+INTERNAL void index_tidy_noted(struct actor *actor);
+INTERNAL vershm_status index_tidy_all(struct actor *actor);
+
+HOT void index_tidy(struct actor *actor)
+{
+    if (unlikely(actor->has_untidy))
+        index_tidy_noted(actor);
+}
 
 #endif

@@ -65,6 +65,14 @@ HOT void snapshot_keep(struct actor *actor, uint64_t backup, version_word value)
     }
 }
 
+/* Whether removing or moving this value would free nothing just now. */
+static inline bool snapshot_would_keep(const struct actor *actor, version_word value)
+{
+    uint64_t backup = load_seq(&actor->control->backup);
+    return backup_wants(backup, value) &&
+           state_mark(load_seq(block_state(actor, value))) != mark_written(backup);
+}
+
 HOT bool snapshot_is_kept(const struct actor *actor, uint64_t word)
 {
     uint64_t backup = load_seq(&actor->control->backup);

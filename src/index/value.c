@@ -1,5 +1,33 @@
 #include "index/value.h"
 
+#include "heap/due.h"
+
+OUT_OF_LINE int64_t value_deadline_at(struct actor *actor, uint64_t word)
+{
+    uint32_t shape = 0;
+    struct block *block = word & WORD_TOMBSTONE ? NULL : value_follow(actor, word, &shape);
+    return block ? value_deadline(block, shape) : VERSHM_NO_EXPIRY;
+}
+
+OUT_OF_LINE void value_write_deadline(struct actor *actor, uint64_t word, int64_t deadline_ms)
+{
+    struct block *block = (void *)block_state(actor, word);
+    size_t key_size = shape_key_size(load_relaxed(&block->shape));
+    shared_copy(block->bytes + key_size, &deadline_ms, sizeof deadline_ms);
+    /* Format 1 can only have kept a deadline that damage put there. */
+    if (actor->store->annex_pages)
+        due_note(actor, page_of(word), deadline_ms);
+}
+
+uint64_t value_footprint(uint32_t key_shape, uint64_t value_size)
+{
+    uint64_t size = BLOCK_HEADER_BYTES + shape_key_size(key_shape) + value_size;
+    if (size <= MAX_INLINE_BYTES)
+        return class_bytes[class_for(size)];
+    return value_large_bytes(key_shape, value_size) + value_size +
+           chunk_count(value_size) * sizeof(struct chunk);
+}
+
 bool value_read_key(struct actor *actor, uint64_t word, unsigned char bytes[VERSHM_MAX_KEY_SIZE],
                     struct key *key)
 {
@@ -54,15 +82,17 @@ static vershm_status add_chunk(struct actor *actor, uint64_t parent, struct chun
 }
 
 OUT_OF_LINE vershm_status value_create_large(struct actor *actor, const struct key *key,
-                                             vershm_bytes value, enum guard guard, uint64_t *word)
+                                             vershm_bytes value, int64_t deadline_ms,
+                                             enum guard guard, uint64_t *word)
 {
-    uint64_t size = value_large_bytes(key->shape, value.size);
+    uint32_t shape = shape_with_deadline(key->shape, deadline_ms) | SHAPE_LARGE;
+    uint64_t size = value_large_bytes(shape, value.size);
     vershm_status status = heap_take(actor, class_for(size), BLOCK_RAW, guard, word);
     if (status != VERSHM_OK)
         return status;
     struct block *block = (void *)block_state(actor, *word);
-    struct chunk_table *table = (void *)((unsigned char *)block + table_offset(key->shape));
-    store_relaxed(&block->shape, key->shape | SHAPE_LARGE);
+    struct chunk_table *table = (void *)((unsigned char *)block + table_offset(shape));
+    store_relaxed(&block->shape, shape);
     shared_copy(block->bytes, key->data, shape_key_size(key->shape));
     shared_clear(table, table_bytes(value.size));
     store_relaxed(&table->value_size, value.size);

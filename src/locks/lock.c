@@ -12,6 +12,7 @@ struct relock {
     uint64_t entry; /* The reference to that. */
     uint64_t share; /* A private block, kept from try to try. */
     uint32_t share_class;
+    int64_t deadline_ms; /* Of the record that it locked. */
 };
 
 /* Counts the other clients that share the view's lock, and lists up to `room` of them. */
@@ -80,6 +81,7 @@ static vershm_status try_relock(struct actor *actor, struct relock *relock, cons
     if (relock->raising)
         claim_list_append(actor, CLAIMS_OF_LOCKS, relock->to, relock->key->hash, view->value, 0);
     *done = cas_seq(view->slot, view->word, word);
+    relock->deadline_ms = view->deadline_ms;
     if (!*done && relock->raising)
         claim_list_retract(actor, CLAIMS_OF_LOCKS);
     if (*done && sharing)
@@ -110,19 +112,34 @@ static vershm_status run_relock(struct actor *actor, struct relock *relock)
     return status;
 }
 
+/* Whether the record expired before the actor's claim on it, with no other lock to keep it. */
+static OUT_OF_LINE bool came_too_late(struct actor *actor, const struct key *key)
+{
+    struct view view;
+    return index_find(actor, key, &view) == VERSHM_OK && !other_sharers(actor, &view, NULL, 0);
+}
+
 vershm_status lock_acquire(struct actor *actor, const struct key *key, enum claim_mode mode,
                            struct hold *hold, struct wait *wait)
 {
-    uint32_t flags = (mode == CLAIM_EXCLUSIVE ? TICKET_EXCLUSIVE : 0) |
-                     (hold->shared_entry ? TICKET_UPGRADE : 0);
-    struct relock relock = {.key = key, .to = mode, .raising = true};
-    vershm_status status =
-        queue_is_contested(actor, wait, key, flags) ? VERSHM_BUSY : run_relock(actor, &relock);
-    while (status == VERSHM_BUSY && (status = queue_wait(actor, wait, key, flags)) == VERSHM_OK)
-        status = run_relock(actor, &relock);
-    queue_leave(actor, wait);
-    if (status == VERSHM_OK)
+    bool upgrade = hold->shared_entry;
+    uint32_t flags =
+        (mode == CLAIM_EXCLUSIVE ? TICKET_EXCLUSIVE : 0) | (upgrade ? TICKET_UPGRADE : 0);
+    vershm_status status;
+    do {
+        struct relock relock = {.key = key, .to = mode, .raising = true};
+        status =
+            queue_is_contested(actor, wait, key, flags) ? VERSHM_BUSY : run_relock(actor, &relock);
+        while (status == VERSHM_BUSY && (status = queue_wait(actor, wait, key, flags)) == VERSHM_OK)
+            status = run_relock(actor, &relock);
+        queue_leave(actor, wait);
+        if (status != VERSHM_OK)
+            break;
         *(mode == CLAIM_EXCLUSIVE ? &hold->exclusive_entry : &hold->shared_entry) = relock.entry;
+        /* The clock after the claim: see expiry.h. The next try finds a tombstone. */
+        if (!upgrade && deadline_has_passed(relock.deadline_ms) && came_too_late(actor, key))
+            lock_undo(actor, key, hold);
+    } while (unlikely(hold_mode(hold) == CLAIM_NONE));
     return status;
 }
 

@@ -1,7 +1,7 @@
 #include "maintenance/archive.h"
 
 #include "file/file.h"
-#include "file/format.h"
+#include "file/header.h"
 #include "system/buffer.h"
 #include "system/error.h"
 #include "system/hash.h"
@@ -12,24 +12,28 @@
 #include <unistd.h>
 
 #define ARCHIVE_MAGIC "\x89vshmbk\n"
-enum { ARCHIVE_FORMAT = 1, ARCHIVE_BUFFER_BYTES = 1 << 17 };
+enum { ARCHIVE_BUFFER_BYTES = 1 << 17 };
 
+/* Format 1 lacks the last field of each of these two. */
 struct archive_start {
     char magic[8];
     uint32_t format;
-    uint32_t zero;
+    uint32_t options;
+    uint64_t max_size;
 };
 
 struct archive_record {
     uint32_t key_size;
     uint32_t value_size;
     uint64_t version;
+    uint64_t deadline_ms;
 };
 
 struct archive {
     XXH3_state_t checksum;
     int fd;
     const char *path;
+    size_t lacking;    /* The bytes of that last field that its format does not have. */
     uint64_t position; /* In the file, of the next byte to be read or written. */
     size_t used;       /* Of the buffer. */
     size_t filled;     /* When reading. */
@@ -89,21 +93,27 @@ static vershm_status put_bytes(struct archive *archive, const void *bytes, size_
     return status;
 }
 
-vershm_status archive_create(int fd, const char *path, struct archive **archive)
+vershm_status archive_create(int fd, const char *path, const struct origin *origin,
+                             struct archive **archive)
 {
-    struct archive_start start = {.format = htole32(ARCHIVE_FORMAT)};
+    struct archive_start start = {.format = htole32(origin->format),
+                                  .options = htole32(origin->options),
+                                  .max_size = htole64(origin->max_size)};
     memcpy(start.magic, ARCHIVE_MAGIC, sizeof start.magic);
     vershm_status status = archive_new(fd, path, archive);
-    return status == VERSHM_OK ? put_bytes(*archive, &start, sizeof start) : status;
+    if (status != VERSHM_OK)
+        return status;
+    (*archive)->lacking = origin->format == FIRST_FORMAT ? sizeof start.max_size : 0;
+    return put_bytes(*archive, &start, sizeof start - (*archive)->lacking);
 }
 
 vershm_status archive_write(struct archive *archive, const struct archived *record)
 {
     struct archive_record header = {htole32((uint32_t)record->key.size),
-                                    htole32((uint32_t)record->value.size),
-                                    htole64(record->version)};
+                                    htole32((uint32_t)record->value.size), htole64(record->version),
+                                    htole64((uint64_t)record->deadline_ms)};
     vershm_status status;
-    if ((status = put_bytes(archive, &header, sizeof header)) != VERSHM_OK ||
+    if ((status = put_bytes(archive, &header, sizeof header - archive->lacking)) != VERSHM_OK ||
         (status = put_bytes(archive, record->key.data, record->key.size)) != VERSHM_OK ||
         (status = put_bytes(archive, record->value.data, record->value.size)) != VERSHM_OK ||
         record->key.size)
@@ -150,20 +160,35 @@ static vershm_status get_bytes(struct archive *archive, void *bytes, size_t size
     return VERSHM_OK;
 }
 
-vershm_status archive_open(int fd, const char *path, struct archive **archive)
+vershm_status archive_open(int fd, const char *path, struct origin *origin,
+                           struct archive **archive)
 {
     struct archive_start start = {0};
     vershm_status status = archive_new(fd, path, archive);
     if (status == VERSHM_OK)
-        status = get_bytes(*archive, &start, sizeof start);
+        status = get_bytes(*archive, &start, offsetof(struct archive_start, max_size));
     if (status != VERSHM_OK && status != VERSHM_CORRUPT)
         return status;
     if (memcmp(start.magic, ARCHIVE_MAGIC, sizeof start.magic) != 0)
         return fail(VERSHM_INCOMPATIBLE, "%s is not a vershm backup", path);
-    if (status == VERSHM_OK && le32toh(start.format) != ARCHIVE_FORMAT)
-        return fail(VERSHM_INCOMPATIBLE, "%s has format %u, but this release reads format %d", path,
-                    le32toh(start.format), ARCHIVE_FORMAT);
-    return status;
+    if (status != VERSHM_OK)
+        return status;
+    *origin = (struct origin){.format = le32toh(start.format)};
+    if (origin->format < FIRST_FORMAT || origin->format > FORMAT_VERSION)
+        return fail(VERSHM_INCOMPATIBLE,
+                    "%s has format %u, but this release reads formats %d to %d", path,
+                    origin->format, FIRST_FORMAT, FORMAT_VERSION);
+    if (origin->format == FIRST_FORMAT) {
+        (*archive)->lacking = sizeof start.max_size;
+        return VERSHM_OK;
+    }
+    if ((status = get_bytes(*archive, &start.max_size, sizeof start.max_size)) != VERSHM_OK)
+        return status;
+    origin->options = le32toh(start.options);
+    origin->max_size = le64toh(start.max_size);
+    if (!header_knows_options(origin->options) || origin->max_size < VERSHM_MIN_STORE_SIZE)
+        return fail_archive(*archive, "it names options that no store has");
+    return VERSHM_OK;
 }
 
 static vershm_status read_end(struct archive *archive)
@@ -182,13 +207,14 @@ static vershm_status read_end(struct archive *archive)
 
 vershm_status archive_read(struct archive *archive, struct archived *record)
 {
-    struct archive_record header = {0};
-    vershm_status status = get_bytes(archive, &header, sizeof header);
+    struct archive_record header = {.deadline_ms = htole64(VERSHM_NO_EXPIRY)};
+    vershm_status status = get_bytes(archive, &header, sizeof header - archive->lacking);
     if (status != VERSHM_OK)
         return status;
     size_t key_size = le32toh(header.key_size);
     size_t value_size = le32toh(header.value_size);
-    *record = (struct archived){.version = le64toh(header.version)};
+    *record = (struct archived){.version = le64toh(header.version),
+                                .deadline_ms = (int64_t)le64toh(header.deadline_ms)};
     if (key_size > VERSHM_MAX_KEY_SIZE || value_size > (key_size ? VERSHM_MAX_VALUE_SIZE : 0) ||
         record->version >= VERSION_LIMIT || (key_size && record->version == VERSHM_ABSENT))
         return fail_archive(archive, "a record has an impossible size or version");

@@ -1,8 +1,8 @@
-/* The backup file, format 1. All numbers are little-endian.
+/* The backup file. All numbers are little-endian, and what is in brackets is only in format 2.
  *
- *     magic, 8 bytes | format, 4 | zero, 4
- *     for each record:  key size, 4 | value size, 4 | version, 8 | key | value
- *     zero, 4 | zero, 4 | version floor, 8
+ *     magic, 8 bytes | format, 4 | the store's options, 4 | [its max_size, 8]
+ *     for each record:  key size, 4 | value size, 4 | version, 8 | [deadline, 8] | key | value
+ *     zero, 4 | zero, 4 | version floor, 8 | [zero, 8]
  *     XXH3-64 of all that, 8
  *
  * A key may appear twice; the higher version counts. */
@@ -17,12 +17,22 @@ struct archived {
     vershm_bytes key; /* Empty: the end of the file, where `version` is the floor. */
     vershm_bytes value;
     uint64_t version;
+    int64_t deadline_ms;
+};
+
+/* What a backup says of the store that it was taken from. */
+struct origin {
+    uint32_t format;
+    uint32_t options;
+    uint64_t max_size; /* 0: unknown. */
 };
 
 /* The descriptor and the path stay the caller's. Free the archive with archive_free(), also if
  * these fail. */
-INTERNAL vershm_status archive_create(int fd, const char *path, struct archive **archive);
-INTERNAL vershm_status archive_open(int fd, const char *path, struct archive **archive);
+INTERNAL vershm_status archive_create(int fd, const char *path, const struct origin *origin,
+                                      struct archive **archive);
+INTERNAL vershm_status archive_open(int fd, const char *path, struct origin *origin,
+                                    struct archive **archive);
 INTERNAL void archive_free(struct archive *archive);
 
 /* Writing the end flushes the file. */

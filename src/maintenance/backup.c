@@ -1,7 +1,9 @@
 #include "maintenance/backup.h"
 
+#include "file/header.h"
 #include "maintenance/archive.h"
 #include "maintenance/observer.h"
+#include "records/expiry.h"
 #include "recovery/recovery.h"
 #include "system/buffer.h"
 #include "system/descriptor.h"
@@ -58,12 +60,7 @@ static vershm_status find_current(struct actor *actor, uint64_t offset, struct v
                                   bool *current)
 {
     struct slot_key slot_key;
-    *current = false;
-    if (!value_read_key(actor, offset, slot_key.key_bytes, &slot_key.key))
-        return VERSHM_OK;
-    vershm_status status = index_find(actor, &slot_key.key, view);
-    *current = status == VERSHM_OK && view_exists(view) && word_offset(view->value) == offset;
-    return status;
+    return index_find_block(actor, offset, &slot_key, view, current);
 }
 
 static vershm_status keep_if_current(struct backup *backup, uint64_t offset)
@@ -123,7 +120,9 @@ static vershm_status catch_stragglers(struct backup *backup)
     for (uint32_t id = 0; id < limit && status == VERSHM_OK; id++) {
         /* In this order, or a write that lands in between would leave us neither value. */
         shared_u64 *guards = client_at(actor, id)->guards;
-        if ((status = keep_if_current(backup, load_seq(&guards[GUARD_WORD]))) == VERSHM_OK)
+        if ((status = keep_if_current(backup, load_seq(&guards[CALL_GUARDS + GUARD_WORD]))) ==
+                VERSHM_OK &&
+            (status = keep_if_current(backup, load_seq(&guards[GUARD_WORD]))) == VERSHM_OK)
             status = leave_out_if_late(backup, load_seq(&guards[GUARD_FRESH]));
     }
     if (backup->late_count)
@@ -149,24 +148,31 @@ static vershm_status read_block(struct backup *backup, uint64_t offset, struct a
         return status;
 
     unsigned char *bytes = backup->value.bytes;
-    shared_copy(bytes, block->bytes, key_size + (table ? 0 : size));
+    shared_copy(bytes, block->bytes, key_size);
+    if (!table)
+        shared_copy(bytes + key_size, block->bytes + shape_head_size(shape), size);
     for (uint64_t index = 0; table && *whole && index < chunk_count(size); index++)
         *whole = value_copy_chunk(actor, table, size, index, bytes + key_size);
-    *record = (struct archived){
-        {bytes, key_size}, {bytes + key_size, size}, load_relaxed(&block->version)};
+    *record = (struct archived){{bytes, key_size},
+                                {bytes + key_size, size},
+                                load_relaxed(&block->version),
+                                value_deadline(block, shape)};
     return VERSHM_OK;
 }
 
-static bool holds_record(uint64_t state)
+static vershm_status write_unless_expired(struct backup *backup, const struct archived *record)
 {
-    return state_kind(state) == BLOCK_VALUE || state_kind(state) == BLOCK_LARGE;
+    if (!deadline_has_passed(record->deadline_ms))
+        return archive_write(backup->archive, record);
+    backup->floor = max_u64(backup->floor, record->version);
+    return VERSHM_OK;
 }
 
 static vershm_status copy_block(struct backup *backup, uint64_t offset, uint32_t size_class)
 {
     struct actor *actor = backup->actor;
     shared_u64 *state = block_state(actor, offset);
-    if (!holds_record(load_seq(state)) || is_late(backup, offset))
+    if (!state_holds_record(load_seq(state)) || is_late(backup, offset))
         return VERSHM_OK;
     /* Under our guard the tag cannot wrap, so the same tag is the same record. */
     guard_set(actor, GUARD_WORD, offset);
@@ -178,7 +184,7 @@ static vershm_status copy_block(struct backup *backup, uint64_t offset, uint32_t
     /* After the lookup: a writer marks a value before it replaces it, and stamps before it
      * publishes. */
     uint32_t mark = state_mark(load_seq(state));
-    if (status != VERSHM_OK || !holds_record(before) ||
+    if (status != VERSHM_OK || !state_holds_record(before) ||
         page_class(actor, page_of(offset)) != size_class ||
         !(mark == mark_kept(backup->word) || (current && mark != mark_written(backup->word))))
         return status;
@@ -191,7 +197,7 @@ static vershm_status copy_block(struct backup *backup, uint64_t offset, uint32_t
     if (status != VERSHM_OK || (uint32_t)load_relaxed(state) != (uint32_t)before)
         return status;
     if (whole)
-        return archive_write(backup->archive, &record);
+        return write_unless_expired(backup, &record);
     status = find_current(actor, offset, &view, &current);
     return current && word_tag(view.value) == state_tag(before)
                ? fail_to_reach(actor, "record", offset)
@@ -209,7 +215,7 @@ static vershm_status copy_page(struct backup *backup, uint32_t page)
     guard_fence();
     uint32_t state = load_seq(page_state(actor, page));
     uint32_t size_class = state & PAGE_CLASS_MASK;
-    bool has_records = size_class >= FIRST_DATA_CLASS && size_class < FIRST_SEGMENT_CLASS;
+    bool has_records = class_is_for_data(size_class);
     vershm_status status = VERSHM_OK;
     for (uint32_t i = 0; has_records && i < class_blocks(size_class) && status == VERSHM_OK; i++)
         status = copy_block(backup, block_in_page(page, size_class, i), size_class);
@@ -292,8 +298,9 @@ static vershm_status copy_store(struct backup *backup, const vershm_observer *ob
 }
 
 /* Two swapped arguments must not cost anybody a store. */
-static vershm_status check_replaceable(const char *path, const char *name)
+static vershm_status check_replaceable(const char *path, const char *name, void *context)
 {
+    (void)context;
     struct stat status;
     bool exists = lstat(path, &status) == 0;
     if (!exists && (errno == ENOENT || errno == ENOTDIR))
@@ -318,11 +325,14 @@ static vershm_status check_replaceable(const char *path, const char *name)
 static vershm_status fill_and_publish_backup(struct backup *backup, const vershm_observer *observer)
 {
     struct draft *draft = &backup->draft;
+    const struct header *header = &backup->actor->store->header;
+    struct origin origin = {header_format(header), (uint32_t)header->options,
+                            header->max_pages * PAGE_BYTES};
     vershm_status status;
-    if ((status = archive_create(draft->fd, draft->path, &backup->archive)) != VERSHM_OK ||
+    if ((status = archive_create(draft->fd, draft->path, &origin, &backup->archive)) != VERSHM_OK ||
         (status = copy_store(backup, observer)) != VERSHM_OK)
         return status;
-    return draft_publish(draft, check_replaceable);
+    return draft_publish(draft, check_replaceable, NULL);
 }
 
 /* Also if the thread is cancelled. */
@@ -338,7 +348,7 @@ static void end_backup(void *ended)
 
 vershm_status backup_write(struct actor *actor, const char *path, const vershm_observer *observer)
 {
-    vershm_status status = check_replaceable(path, path);
+    vershm_status status = check_replaceable(path, path, NULL);
     if (status != VERSHM_OK)
         return status;
     struct stat store;

@@ -12,6 +12,9 @@
  *   look is in. It read the number after it found the word that it replaces, so it rests on no
  *   write that is out.
  *
+ * Evictions and moves are single writes too, made under the guards for cleaning up. A move that
+ * lands late may be copied as well as the value that was kept for it, and the two are the same.
+ *
  * A frozen backup makes writers keep at most one copy of the store, and a writer who runs out of
  * space cancels it. Recovery cancels a dead one. */
 #ifndef VERSHM_BACKUP_H

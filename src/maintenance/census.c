@@ -1,6 +1,7 @@
 #include "maintenance/census.h"
 
-#include "index/index.h"
+#include "heap/due.h"
+#include "records/expiry.h"
 
 static uint64_t tombstone_bytes(struct actor *actor, const struct view *view)
 {
@@ -10,7 +11,7 @@ static uint64_t tombstone_bytes(struct actor *actor, const struct view *view)
     return chunks + class_bytes[page_class_of_block(actor, view->value)];
 }
 
-/* Looks at a record's block only if its word does not say that it exists. */
+/* Looks at a record's block only if its word cannot say that it exists. */
 static vershm_status count_entry(struct actor *actor, struct view *view, uint64_t hash,
                                  void *context, bool *again)
 {
@@ -18,6 +19,7 @@ static vershm_status count_entry(struct actor *actor, struct view *view, uint64_
     vershm_stats *stats = context;
     if (!view)
         return fail_to_reach(actor, "entry of the index", 0);
+    bool dated = due_is_kept(actor);
     uint64_t records = 0;
     uint64_t deleted_bytes = 0;
     for (uint32_t slot = 0; view->segment && slot < entry_slots(view->entry_word); slot++) {
@@ -25,10 +27,12 @@ static vershm_status count_entry(struct actor *actor, struct view *view, uint64_
         struct slot_key slot_key;
         if (!word_is_record(word))
             continue;
-        if ((word & (WORD_CLAIM | WORD_TOMBSTONE)) &&
-            (*again = !index_read_slot(actor, view, slot, &slot_key)))
+        bool plain = !dated && !(word & (WORD_CLAIM | WORD_TOMBSTONE));
+        if (!plain && (*again = !index_read_slot(actor, view, slot, &slot_key)))
             return VERSHM_OK;
-        if (!(word & (WORD_CLAIM | WORD_TOMBSTONE)) || view_exists(view))
+        if (!plain && view->value)
+            (void)view_apply_expiry(actor, view);
+        if (plain || view_exists(view))
             records++;
         else if (view->value)
             deleted_bytes += tombstone_bytes(actor, view);
@@ -50,6 +54,8 @@ vershm_status census_take(struct actor *actor, uint32_t pages, vershm_stats *sta
             continue;
         uint32_t size_class = page_class(actor, page);
         uint32_t offered = size_class ? page_count_offered(actor, page, size_class) : 0;
+        if (load_seq(page_state(actor, page)) & PAGE_HOLE)
+            stats->trimmed_bytes += PAGE_BYTES;
         if (size_class == CLASS_NONE || offered == class_blocks(size_class))
             empty_bytes += PAGE_BYTES;
         else

@@ -1,6 +1,8 @@
 #include "maintenance/check.h"
 
+#include "heap/due.h"
 #include "maintenance/observer.h"
+#include "records/expiry.h"
 #include "recovery/reach.h"
 #include "system/error.h"
 
@@ -82,6 +84,25 @@ static void judge_unreached(struct verifier *verifier, uint64_t offset, uint32_t
     }
 }
 
+/* A record whose deadline no hint leads to would keep its space for good. One that has expired is
+ * left out: if it was locked then, its page is due again a little later. */
+static void judge_deadline(struct verifier *verifier, const struct view *view)
+{
+    struct actor *actor = verifier->actor;
+    uint32_t page = page_of(view->value);
+    if (view->deadline_ms == VERSHM_NO_EXPIRY || deadline_has_passed(view->deadline_ms) ||
+        !actor->store->annex_pages)
+        return;
+    struct stillness stillness = stillness_of(actor, page);
+    for (int looks = 0; looks < 2; looks++)
+        if ((due_is_kept(actor) && due_is_listed(actor, page, view->deadline_ms)) ||
+            awaits_audit(actor, page))
+            return;
+    if (is_still(actor, &stillness) && view_holds(actor, view) && !verifier->report.live_clients &&
+        !(verifier->report.live_clients = count_live_others(actor)))
+        verify_problem(verifier, "page %" PRIu32 " has a deadline that no hint leads to", page);
+}
+
 static void count_block(struct verifier *verifier, uint64_t offset, uint32_t size_class)
 {
     enum block_kind kind = state_kind(load_seq(block_state(verifier->actor, offset)));
@@ -100,6 +121,11 @@ static void count_block(struct verifier *verifier, uint64_t offset, uint32_t siz
     case REACH_UNKNOWN:
         verifier->report.not_judged++;
         break;
+    case REACH_INDEX:
+        if (kind == BLOCK_VALUE || kind == BLOCK_LARGE)
+            judge_deadline(verifier, &view);
+        verifier->report.blocks_used++;
+        break;
     default:
         verifier->report.blocks_used++;
     }
@@ -109,11 +135,13 @@ static void count_block(struct verifier *verifier, uint64_t offset, uint32_t siz
 static uint32_t count_hidden(struct actor *actor, uint32_t page)
 {
     uint32_t size_class = page_class(actor, page);
-    bool listed_empty = page < FIRST_COMMON_PAGE || pageset_has(actor, PAGES_EMPTY, page);
+    uint32_t state = load_seq(page_state(actor, page));
+    bool in_reserve = page < FIRST_COMMON_PAGE;
     if (size_class == CLASS_NONE)
-        return load_seq(page_state(actor, page)) && !listed_empty;
+        return state && !in_reserve &&
+               !pageset_has(actor, state & PAGE_HOLE ? PAGES_PUNCHED : PAGES_EMPTY, page);
     uint32_t hidden = 0;
-    bool listed = pageset_has(actor, size_class, page);
+    bool listed = in_reserve || pageset_has(actor, size_class, page);
     for (uint32_t index = 0; index < class_blocks(size_class); index++) {
         uint64_t offset = block_in_page(page, size_class, index);
         if (state_kind(load_seq(block_state(actor, offset))) != BLOCK_FREE)
@@ -149,8 +177,9 @@ static void check_page(struct verifier *verifier, uint32_t page)
     uint64_t frontier = load_seq(&actor->control->frontier);
     uint32_t state = load_seq(page_state(actor, page));
     uint32_t size_class = state & PAGE_CLASS_MASK;
+    bool is_hole = state == (PAGE_USED | PAGE_HOLE) && actor->store->annex_pages;
     bool sound = state ? (state & PAGE_USED) && size_class < CLASS_COUNT &&
-                             ((state & PAGE_BUSY) || state == (PAGE_USED | size_class))
+                             ((state & PAGE_BUSY) || state == (PAGE_USED | size_class) || is_hole)
                        : page < FIRST_COMMON_PAGE || page >= frontier;
     if (!sound) {
         verify_problem(verifier, "page %" PRIu32 " has the impossible state %#" PRIx32, page,

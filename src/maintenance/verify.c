@@ -2,6 +2,7 @@
 
 #include "maintenance/observer.h"
 #include "records/claim_list.h"
+#include "records/expiry.h"
 #include "system/error.h"
 
 #include <inttypes.h>
@@ -80,13 +81,14 @@ static const char *record_fault(const struct verifier *verifier, const struct vi
                                 const struct key *key)
 {
     uint64_t size =
-        BLOCK_HEADER_BYTES + shape_key_size(view->shape) + shape_value_size(view->shape);
+        BLOCK_HEADER_BYTES + shape_head_size(view->shape) + shape_value_size(view->shape);
     const char *fault = view->shape & SHAPE_LARGE
                             ? chunks_fault(verifier, view)
                             : block_fault(verifier, view->value, BLOCK_VALUE, size);
     if (fault)
         return fault;
-    if ((view->shape & SHAPE_SPARE) || (view->value & WORD_SPARE) ||
+    uint32_t unknown = SHAPE_SPARE | (verifier->actor->store->annex_pages ? 0 : SHAPE_EXPIRES);
+    if ((view->shape & unknown) || (view->value & WORD_SPARE) ||
         (view_exists(view) && (view->shape & SHAPE_NAME)))
         return "has unknown flags";
     if (view->version >= VERSION_LIMIT || (view_exists(view) && view->version == VERSHM_ABSENT))
@@ -135,6 +137,8 @@ static bool verify_slot(struct verifier *verifier, struct view *view, uint32_t s
         fault = view->value ? record_fault(verifier, view, &slot_key.key) : NULL;
     } while (fault && !view_holds(verifier->actor, view));
 
+    if (view->value && !fault)
+        (void)view_apply_expiry(verifier->actor, view);
     if (!slot_key.sound)
         verify_problem(verifier,
                        "slot %" PRIu32 " of the segment at offset %" PRIu64 " leads to no record",

@@ -65,6 +65,18 @@ vershm_status claim_find_holders(struct actor *actor, const struct key *key,
     return VERSHM_OK;
 }
 
+OUT_OF_LINE bool claim_has_live_holder(struct actor *actor, const struct view *view)
+{
+    struct holders holders = {.mode = CLAIM_NONE};
+    list_holders(actor, view, &holders);
+    for (uint32_t id = 0; (id = holders_next(&holders, id)) != NO_CLIENT; id++)
+        if (client_is_alive(actor, id))
+            return true;
+    /* It was alive when the view was taken if it has committed since. */
+    return holders.mode == CLAIM_EXCLUSIVE &&
+           load_seq(&client_at(actor, view->owner)->status) != view->status;
+}
+
 uint32_t holders_next(const struct holders *holders, uint32_t from)
 {
     for (; holders->mode != CLAIM_NONE && from < VERSHM_MAX_CLIENTS; from = (from / 64 + 1) * 64)
@@ -116,11 +128,23 @@ bool claim_settle(struct actor *actor, const struct view *view)
     guard_set(actor, GUARD_OTHER, loser ? loser : winner);
     if (!view_secure(actor, view) || !cas_seq(view->slot, view->word, winner))
         return false;
-    if (winner & WORD_TOMBSTONE)
+    bool deleted = (winner & WORD_TOMBSTONE) && !(old & WORD_TOMBSTONE);
+    if (unlikely(deleted))
+        index_bury(actor, view, BURY_IF_NEEDED);
+    else if (winner & WORD_TOMBSTONE)
         value_note_tombstone(actor, winner);
     if (loser)
         value_release(actor, loser, GUARD_OTHER);
     if (view->mode == CLAIM_SHARED)
         heap_free(actor, view->word - offsetof(struct share, claim));
     return true;
+}
+
+bool claim_nudge(struct actor *actor, const struct view *view)
+{
+    if (view->word & WORD_FROZEN)
+        (void)index_help(actor, view);
+    else if (view->claim && !claim_is_lock(actor, view) && !claim_is_undecided(view))
+        (void)claim_settle(actor, view);
+    return !(view->word & (WORD_FROZEN | WORD_CLAIM));
 }

@@ -34,6 +34,9 @@ struct holders {
 INTERNAL vershm_status claim_find_holders(struct actor *actor, const struct key *key,
                                           struct holders *holders);
 
+/* Whether the view's claim is a lock that somebody may still use. It asks the kernel. */
+INTERNAL bool claim_has_live_holder(struct actor *actor, const struct view *view);
+
 /* The first holder from `from` on, or NO_CLIENT. */
 INTERNAL uint32_t holders_next(const struct holders *holders, uint32_t from);
 
@@ -50,6 +53,10 @@ INTERNAL bool claim_decide(struct actor *actor, const struct view *view);
 
 /* Settles a claim that no longer binds and is not frozen. False: the view no longer holds. */
 INTERNAL bool claim_settle(struct actor *actor, const struct view *view);
+
+/* Helps or settles what stands in the view's slot, unless that means waiting for anybody. True: its
+ * word is neither frozen nor a claim. */
+INTERNAL bool claim_nudge(struct actor *actor, const struct view *view);
 
 HOT uint32_t claim_owner(uint32_t client_id, enum claim_mode mode)
 {

@@ -146,6 +146,7 @@ FLATTEN vershm_status claim_list_settle(struct actor *actor, uint32_t client_id,
             vershm_status status = settle_entry(actor, word, i);
             if (status != VERSHM_OK)
                 return status;
+            index_tidy(actor);
         }
         free_newest(actor, head, list);
     }

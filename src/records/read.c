@@ -6,10 +6,11 @@
 enum { PIN_ABOVE_BYTES = 256, PIN_AFTER_FAILURES = 2 };
 
 /* Sets *table for a large value. False if its size makes no sense. */
-static bool view_reading(struct actor *actor, const struct view *view, struct reading *reading,
+static bool view_reading(struct actor *actor, struct view *view, struct reading *reading,
                          struct chunk_table **table)
 {
-    *reading = (struct reading){view_revision(view), 0, view_exists(view)};
+    uint64_t revision = view_apply_expiry(actor, view);
+    *reading = (struct reading){revision, 0, view_exists(view), view->deadline_ms, view->value};
     *table = NULL;
     if (!reading->exists)
         return true;
@@ -46,7 +47,7 @@ static bool copy_value(struct actor *actor, const struct view *view, const struc
                        struct chunk_table *table, struct copy *copy)
 {
     if (!table) {
-        shared_copy(copy->buffer, view->block->bytes + shape_key_size(view->shape), reading->size);
+        shared_copy(copy->buffer, view->block->bytes + shape_head_size(view->shape), reading->size);
         return copy->pinning || view_holds(actor, view);
     }
     for (; copy->chunks_done < chunk_count(reading->size); copy->chunks_done++)

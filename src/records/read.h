@@ -6,7 +6,7 @@
 #ifndef VERSHM_READ_H
 #define VERSHM_READ_H
 
-#include "index/index.h"
+#include "records/expiry.h"
 #include "system/buffer.h"
 
 /* What a key was found to be. Two readings that are equal had no change between them. */
@@ -14,6 +14,8 @@ struct reading {
     uint64_t version; /* A missing key has one too: see view_revision(). */
     size_t size;
     bool exists;
+    int64_t deadline_ms; /* A touch changes these two, and is no change. */
+    version_word word;
 };
 
 HOT uint64_t reading_version(const struct reading *reading)
@@ -44,7 +46,8 @@ HOT bool record_read_quickly(struct actor *actor, const struct key *key, void *b
     if (!index_guess(actor, key, FOR_READING, &view))
         return false;
     uint64_t start = word_offset(view.word) + BLOCK_HEADER_BYTES + shape_key_size(key->shape);
-    *reading = (struct reading){view.version, shape_value_size(view.shape), true};
+    *reading = (struct reading){view.version, shape_value_size(view.shape), true, VERSHM_NO_EXPIRY,
+                                view.word};
     if (unlikely(reading->size > capacity || !actor_knows(actor, start, reading->size)))
         return false;
     shared_copy(buffer, actor->base + start, predict(&actor->usual_size, reading->size));
@@ -57,11 +60,11 @@ HOT bool record_read_held(struct actor *actor, version_word word, void *buffer, 
 {
     uint32_t shape = 0;
     struct block *block = value_follow(actor, word, &shape);
-    if (!block || (word & WORD_FLAGS) || (shape & SHAPE_LARGE) ||
+    if (!block || (word & WORD_FLAGS) || (shape & (SHAPE_LARGE | SHAPE_EXPIRES)) ||
         shape_value_size(shape) > capacity)
         return false;
     uint64_t version = load_relaxed(&block->version);
-    *reading = (struct reading){version, shape_value_size(shape), true};
+    *reading = (struct reading){version, shape_value_size(shape), true, VERSHM_NO_EXPIRY, word};
     shared_copy(buffer, block->bytes + shape_key_size(shape), reading->size);
     return true;
 }

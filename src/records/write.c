@@ -2,14 +2,55 @@
 
 #include "clients/contention.h"
 
+OUT_OF_LINE bool record_erase(struct actor *actor, const struct view *view, enum burial burial)
+{
+    view_guard(actor, view);
+    guard_fence();
+    if (!record_replace(actor, view, 0, 0))
+        return false;
+    watch_notify(actor, view->hash);
+    index_bury(actor, view, burial);
+    return true;
+}
+
+OUT_OF_LINE bool record_expire(struct actor *actor, const struct view *view, enum burial burial)
+{
+    bool expired = record_erase(actor, view, burial);
+    if (expired)
+        add_relaxed(&actor->control->expirations, 1);
+    return expired;
+}
+
+bool record_move(struct actor *actor, const struct key *key, const struct view *view)
+{
+    /* The bytes may be those of a reused block, but then the view does not hold below. */
+    vershm_bytes value = vershm_mem(view->block->bytes + shape_head_size(view->shape),
+                                    shape_value_size(view->shape));
+    version_word fresh;
+    view_guard(actor, view);
+    if (BLOCK_HEADER_BYTES + shape_head_size(view->shape) + value.size > MAX_INLINE_BYTES ||
+        value_create(actor, key, value, view->deadline_ms, GUARD_OTHER, &fresh) != VERSHM_OK)
+        return false;
+    if (actor->evicts)
+        heat_set(actor, fresh, heat_of(actor, view->word));
+    bool moved = record_replace(actor, view, fresh, view->version);
+    if (!moved)
+        value_free(actor, fresh);
+    return moved;
+}
+
 OUT_OF_LINE vershm_status record_clear_way(struct actor *actor, const struct key *key,
                                            struct view *view)
 {
     for (;;) {
         vershm_status status = index_search(actor, key, view);
-        if (status != VERSHM_OK || !view->value || !(view->word & (WORD_FROZEN | WORD_CLAIM)))
+        if (status != VERSHM_OK || !view->value)
             return status;
-        if (view->word & WORD_FROZEN) {
+        if (likely(!(view->word & (WORD_FROZEN | WORD_CLAIM)))) {
+            if (!deadline_has_passed(view->deadline_ms))
+                return VERSHM_OK;
+            (void)record_expire(actor, view, view->shape & SHAPE_LARGE ? BURY_NOW : BURY_LATER);
+        } else if (view->word & WORD_FROZEN) {
             status = index_help(actor, view);
         } else if (claim_is_lock(actor, view)) {
             if (view_holds(actor, view))
@@ -27,16 +68,6 @@ OUT_OF_LINE vershm_status record_clear_way(struct actor *actor, const struct key
     }
 }
 
-/* Makes room for a key that the view did not find. Sets *ready if the view's slot can take it; else
- * the caller looks again. The view is a copy, so that the caller's can stay in registers. */
-static OUT_OF_LINE vershm_status make_room(struct actor *actor, struct view view, bool *ready)
-{
-    vershm_status status = index_rebuild(actor, &view);
-    /* Without space for a larger segment, a crowded one will do. */
-    *ready = status == VERSHM_FULL && view.slot && view.word == WORD_EMPTY;
-    return *ready ? VERSHM_OK : status;
-}
-
 HOT vershm_status change_check(const struct change *change, const struct view *view)
 {
     if (change->expected != VERSHM_ANY && change->expected != view_version(view))
@@ -44,6 +75,17 @@ HOT vershm_status change_check(const struct change *change, const struct view *v
     if (change->version && change->version <= view_version(view))
         return VERSHM_STALE;
     return change->erase && !view_exists(view) ? VERSHM_NOT_FOUND : VERSHM_OK;
+}
+
+/* The view is a copy, so that the caller's can stay in registers. */
+static OUT_OF_LINE bool erase_found(struct actor *actor, struct view view)
+{
+    if (!record_erase(actor, &view, BURY_IF_NEEDED))
+        return false;
+    count_one(&actor->client->commits);
+    index_tidy(actor);
+    guard_clear(actor);
+    return true;
 }
 
 OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *key,
@@ -58,19 +100,24 @@ OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *ke
         *version = view_version(&view);
         if (unlikely((status = change_check(change, &view)) != VERSHM_OK))
             break;
+        if (change->erase) {
+            if (!erase_found(actor, view))
+                continue;
+            *version = VERSHM_ABSENT;
+            return VERSHM_OK;
+        }
         bool ready = view.value || index_has_room(&view);
-        if (unlikely(!ready) && (status = make_room(actor, view, &ready)) != VERSHM_OK)
+        if (unlikely(!ready) && (status = index_make_room(actor, view, &ready)) != VERSHM_OK)
             break;
         if (unlikely(!ready))
             continue;
 
         view_guard(actor, &view);
-        if (fresh || change->erase)
-            guard_fence();
-        else if ((status = value_create(actor, key, change->value, GUARD_FRESH, &fresh)) !=
-                 VERSHM_OK)
+        int64_t deadline_ms = deadline_after(change->deadline_ms, view.deadline_ms);
+        if ((status = value_provide(actor, key, change->value, deadline_ms, &fresh)) != VERSHM_OK)
             break;
-        uint64_t next = change->erase ? 0 : change->version ? change->version : view.version + 1;
+        heat_note_write(actor, fresh, view.value);
+        uint64_t next = change->version ? change->version : view.version + !change->touch;
         if (likely(record_replace(actor, &view, fresh, next))) {
             record_finish(actor, key);
             *version = next;
@@ -86,12 +133,13 @@ OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *ke
 vershm_status record_hold_place(struct actor *actor, const struct key *key, const struct view *view)
 {
     bool ready = index_has_room(view);
-    vershm_status status = ready ? VERSHM_OK : make_room(actor, *view, &ready);
+    vershm_status status = ready ? VERSHM_OK : index_make_room(actor, *view, &ready);
     if (!ready)
         return status;
     version_word placeholder;
     view_guard(actor, view);
-    status = value_create(actor, key, vershm_mem(NULL, 0), GUARD_OTHER, &placeholder);
+    status =
+        value_create(actor, key, vershm_mem(NULL, 0), VERSHM_NO_EXPIRY, GUARD_OTHER, &placeholder);
     if (status != VERSHM_OK)
         return status;
     struct block *block = (void *)block_state(actor, placeholder);

@@ -11,13 +11,15 @@
 #define VERSHM_WRITE_H
 
 #include "clients/watch.h"
-#include "records/claim.h"
+#include "records/expiry.h"
 
 struct change {
     vershm_bytes value;
     bool erase;
     uint64_t expected;
     uint64_t version; /* 0: the next. A restore names it, and an older one is then VERSHM_STALE. */
+    int64_t deadline_ms; /* Of a put. May be VERSHM_KEEP_EXPIRY. */
+    bool touch;          /* The value is that of the expected version, which it keeps. */
 };
 
 /* Reports the new version, or on VERSHM_STALE the actual one. */
@@ -27,7 +29,7 @@ INTERNAL vershm_status record_write(struct actor *actor, const struct key *key,
 INTERNAL vershm_status record_clear_way(struct actor *actor, const struct key *key,
                                         struct view *view);
 
-/* Leaves a view whose word is neither frozen nor a claim, having helped, aborted and settled as
+/* Leaves a view whose word is not frozen, a claim or expired, having helped, aborted and settled as
  * needed. On VERSHM_BUSY the word is a lock. VERSHM_CONFLICT: the caller's own attempt to commit
  * was aborted while it waited for another. */
 HOT vershm_status record_locate(struct actor *actor, const struct key *key, struct view *view)
@@ -41,7 +43,7 @@ HOT vershm_status record_locate(struct actor *actor, const struct key *key, stru
     return status;
 }
 
-/* The CAS, on a view that is guarded and fenced; `fresh` is 0 for a delete. */
+/* The CAS, on a view that is guarded and fenced. `fresh` is 0 for a delete: see record_erase(). */
 HOT bool record_replace(struct actor *actor, const struct view *view, version_word fresh,
                         uint64_t version)
 {
@@ -61,10 +63,19 @@ HOT bool record_replace(struct actor *actor, const struct view *view, version_wo
         add_relaxed(&view->segment->used, 1);
     else if (fresh)
         value_release(actor, view->word, GUARD_WORD);
-    else
-        value_note_tombstone(actor, view->word);
     return true;
 }
+
+/* Each of these is one try at a record whose word is neither frozen nor a claim. They leave their
+ * guards up, and they need no GUARD_FRESH, so they can be used in cleaning up. */
+
+INTERNAL bool record_erase(struct actor *actor, const struct view *view, enum burial burial);
+
+/* The same for one whose deadline has passed. */
+INTERNAL bool record_expire(struct actor *actor, const struct view *view, enum burial burial);
+
+/* Copies a small record to a block from the cache: a write that nobody can tell from none. */
+INTERNAL bool record_move(struct actor *actor, const struct key *key, const struct view *view);
 
 HOT void record_finish(struct actor *actor, const struct key *key)
 {
@@ -85,7 +96,9 @@ HOT uint64_t record_update_quickly(struct actor *actor, const struct key *key, v
         return VERSHM_ABSENT;
     version_word fresh;
     view_guard(actor, &view);
-    if (likely(value_create(actor, key, value, GUARD_FRESH, &fresh) == VERSHM_OK)) {
+    if (likely(value_create(actor, key, value, VERSHM_NO_EXPIRY, GUARD_FRESH, &fresh) ==
+               VERSHM_OK)) {
+        heat_note_write(actor, fresh, view.word);
         if (likely(record_replace(actor, &view, fresh, view.version + 1))) {
             record_finish(actor, key);
             return view.version + 1;

@@ -1,5 +1,7 @@
 #include "recovery/reach.h"
 
+#include "records/expiry.h"
+
 static enum reach reach_record(struct actor *actor, uint64_t offset, struct view *view)
 {
     unsigned char bytes[VERSHM_MAX_KEY_SIZE];
@@ -15,7 +17,9 @@ static enum reach reach_record(struct actor *actor, uint64_t offset, struct view
     } while (!view_holds(actor, view));
 
     if (word_offset(view->value) == offset)
-        return view_exists(view) ? REACH_INDEX : REACH_TOMBSTONE;
+        return !view_exists(view)                       ? REACH_TOMBSTONE
+               : deadline_has_passed(view->deadline_ms) ? REACH_EXPIRED
+                                                        : REACH_INDEX;
     if (claimed)
         return REACH_INDEX;
     return snapshot_is_kept(actor, offset) ? REACH_HELD : REACH_NONE;

@@ -13,6 +13,7 @@ enum reach {
     REACH_NONE,
     REACH_INDEX,     /* From the index, or from a block that is judged in its own right. */
     REACH_TOMBSTONE, /* From the index, as a deleted record. The view shows it. */
+    REACH_EXPIRED,   /* The same, as one whose deadline has passed. It may be locked. */
     REACH_HELD,      /* By an open transaction or a running backup. */
     REACH_UNKNOWN,   /* The way there is damaged. */
 };

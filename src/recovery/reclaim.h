@@ -1,19 +1,22 @@
-/* Finding space when the heap has none, by ever greater efforts: clean up a little, grow the file,
- * use the reserve, clean up everything, and at last cancel a backup. */
+/* Finding space when the heap has none.
+ *
+ * The search climbs a ladder of remedies, the cheapest and most harmless first, and the heap looks
+ * again after each that may have helped. Every rung has a limit, so the work for one block does not
+ * depend on the size of the store. Each remedy takes up where any client's last left off, so what
+ * one search does not reach, the next does. */
 #ifndef VERSHM_RECLAIM_H
 #define VERSHM_RECLAIM_H
 
 #include "file/actor.h"
 
-/* Makes the next effort; *effort starts at 0. VERSHM_OK: the heap should look again. */
-INTERNAL vershm_status reclaim_make_room(struct actor *actor, uint32_t size_class,
-                                         uint32_t *effort);
+/* Applies the next remedy. VERSHM_OK: the heap should look again. */
+INTERNAL vershm_status reclaim_make_room(struct actor *actor, struct effort *effort);
 
-/* Reaps every dead client, takes back every cache, and audits every page that may gain from it. */
+/* Reaps every dead client, takes back every cache, audits every page that may gain from it, and
+ * shrinks the index. Its work has no bound. */
 INTERNAL void reclaim_everything(struct actor *actor);
 
-/* Shrinks the index if many records have been dropped, and returns whether it tried. It allocates,
- * so it is for a call that has given up with VERSHM_FULL and holds nothing. */
-INTERNAL bool reclaim_index(struct actor *actor);
+/* The same; then it packs the sparse pages and punches the empty ones. Format 2. */
+INTERNAL vershm_status reclaim_trim(struct actor *actor);
 
 #endif

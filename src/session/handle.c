@@ -1,5 +1,6 @@
 #include "session/handle.h"
 
+#include "file/replace.h"
 #include "recovery/recovery.h"
 #include "system/descriptor.h"
 #include "system/error.h"
@@ -8,7 +9,8 @@
 
 static vershm_status become_user(struct store *store)
 {
-    vershm_status status = presence_join(&store->presence, &store->file, store->control, true);
+    vershm_status status =
+        replace_vet(store, presence_join(&store->presence, &store->file, store->control, true));
     return status == VERSHM_OK ? usage_mark(&store->usage, &store->file, store->control) : status;
 }
 
@@ -18,7 +20,7 @@ static bool depart(struct store *store)
 }
 
 vershm_status handle_open(int fd, const char *path, enum store_access access,
-                          int32_t lock_timeout_ms, vershm **db)
+                          const vershm_options *options, vershm **db)
 {
     vershm_status status = registry_check();
     vershm *handle = status == VERSHM_OK ? calloc(1, sizeof *handle) : NULL;
@@ -26,11 +28,11 @@ vershm_status handle_open(int fd, const char *path, enum store_access access,
         descriptor_close(fd);
         return status == VERSHM_OK ? fail_memory() : status;
     }
-    handle->lock_timeout_ms = lock_timeout_ms;
+    handle->lock_timeout_ms = options->lock_timeout_ms;
     handle->references = 1;
     registry_lock();
     session_tidy();
-    status = store_open(&handle->store, fd, path, access);
+    status = store_open(&handle->store, fd, path, access, options->flags);
     if (status == VERSHM_OK && access == STORE_WRITE &&
         (status = become_user(&handle->store)) != VERSHM_OK)
         store_close(&handle->store);

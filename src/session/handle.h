@@ -6,7 +6,7 @@
 
 /* Takes the descriptor over, also on failure. Neither of these can be cancelled. */
 INTERNAL vershm_status handle_open(int fd, const char *path, enum store_access access,
-                                   int32_t lock_timeout_ms, vershm **db);
+                                   const vershm_options *options, vershm **db);
 
 /* Returns whether it has left the store synced and no longer in use. If not, errno may say why. */
 INTERNAL bool handle_close(vershm *db);

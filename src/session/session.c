@@ -1,5 +1,6 @@
 #include "session/session.h"
 
+#include "file/replace.h"
 #include "recovery/reclaim.h"
 #include "recovery/recovery.h"
 #include "system/error.h"
@@ -144,6 +145,12 @@ static bool attach_for_pinning(struct actor *actor)
     return attached;
 }
 
+static bool txn_has_key(struct actor *actor, const struct key *key)
+{
+    struct txn *txn = &((struct session *)(void *)actor)->txn;
+    return txn->state == TXN_OPEN && workset_find(&txn->set, key);
+}
+
 static struct session *find_session(const vershm *db)
 {
     struct session *session = own_thread ? own_thread->sessions : NULL;
@@ -167,6 +174,7 @@ static vershm_status session_begin(vershm *db, struct session **begun)
         return status;
     session->actor.make_room = reclaim_make_room;
     session->actor.attach = attach_for_pinning;
+    session->actor.needs_key = txn_has_key;
     session->txn = (struct txn){.actor = &session->actor,
                                 .locker = &own_thread->locker,
                                 .lock_timeout_ms = db->lock_timeout_ms};
@@ -196,7 +204,9 @@ static vershm_status find_or_begin(vershm *db, struct session **session)
 static vershm_status mark_in_use(vershm *db)
 {
     int shield = os_shield();
-    vershm_status status = usage_mark(&db->store.usage, &db->store.file, db->store.control);
+    vershm_status status = replace_vet(&db->store, VERSHM_OK);
+    if (status == VERSHM_OK)
+        status = usage_mark(&db->store.usage, &db->store.file, db->store.control);
     os_unshield(shield);
     return status;
 }
@@ -217,7 +227,7 @@ static vershm_status prepare_to_write(vershm *db, struct session *session)
     vershm_status status = presence_join(&store->presence, &store->file, store->control, false);
     registry_unlock();
     if (status != VERSHM_OK)
-        return status;
+        return replace_vet(store, status);
     while (!own_thread->name)
         if (!os_random(&own_thread->name, sizeof own_thread->name))
             return fail_system("cannot get random bytes");

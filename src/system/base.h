@@ -44,6 +44,11 @@ static inline uint64_t max_u64(uint64_t a, uint64_t b)
     return a > b ? a : b;
 }
 
+static inline int64_t min_i64(int64_t a, int64_t b)
+{
+    return a < b ? a : b;
+}
+
 static inline uint64_t bit_of(uint32_t index)
 {
     return UINT64_C(1) << (index % 64);

@@ -106,7 +106,7 @@ static bool exchange_names(const struct draft *draft)
 
 /* Only a rename replaces a file atomically, and it needs a name to start from. What it displaces
  * may have come since we last looked, so that is vetted too, and put back if it must stay. */
-static vershm_status replace_file(struct draft *draft, draft_vetter *vet)
+static vershm_status replace_file(struct draft *draft, draft_vetter *vet, void *context)
 {
     char name[PATH_MAX];
     if (!draft->temporary[0]) {
@@ -114,7 +114,7 @@ static vershm_status replace_file(struct draft *draft, draft_vetter *vet)
             return fail_system("cannot create %s", draft->path);
         memcpy(draft->temporary, name, sizeof name);
     }
-    vershm_status status = vet(draft->path, draft->path);
+    vershm_status status = vet(draft->path, draft->path, context);
     if (status != VERSHM_OK)
         return status;
     if (!exchange_names(draft)) {
@@ -122,7 +122,7 @@ static vershm_status replace_file(struct draft *draft, draft_vetter *vet)
         if (rename(draft->temporary, draft->path) != 0)
             return fail_system("cannot create %s", draft->path);
         draft->temporary[0] = '\0';
-    } else if ((status = vet(draft->temporary, draft->path)) != VERSHM_OK &&
+    } else if ((status = vet(draft->temporary, draft->path, context)) != VERSHM_OK &&
                !exchange_names(draft)) {
         status = fail_system("cannot move %s back to %s", draft->temporary, draft->path);
         draft->temporary[0] = '\0';
@@ -130,11 +130,11 @@ static vershm_status replace_file(struct draft *draft, draft_vetter *vet)
     return status;
 }
 
-static vershm_status give_name(struct draft *draft, draft_vetter *vet)
+static vershm_status give_name(struct draft *draft, draft_vetter *vet, void *context)
 {
     if (!link_draft(draft, draft->path)) {
         vershm_status status =
-            vet ? replace_file(draft, vet) : fail_system("cannot create %s", draft->path);
+            vet ? replace_file(draft, vet, context) : fail_system("cannot create %s", draft->path);
         if (status != VERSHM_OK)
             return status;
     }
@@ -150,12 +150,12 @@ static vershm_status give_name(struct draft *draft, draft_vetter *vet)
     return VERSHM_OK;
 }
 
-vershm_status draft_publish(struct draft *draft, draft_vetter *vet)
+vershm_status draft_publish(struct draft *draft, draft_vetter *vet, void *context)
 {
     if (fsync(draft->fd) != 0)
         return fail_system("cannot sync %s", draft->path);
     int shield = os_shield();
-    vershm_status status = give_name(draft, vet);
+    vershm_status status = give_name(draft, vet, context);
     os_unshield(shield);
     return status;
 }

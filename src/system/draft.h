@@ -1,6 +1,6 @@
 /* A file that gets its name only when it is whole. Until then it has none, so a killed writer
- * leaves nothing behind; only a filesystem without O_TMPFILE, or a system without /proc, makes it
- * take a temporary name. */
+ * leaves nothing behind. It takes a temporary name only for the instant of replacing another file,
+ * on a filesystem without O_TMPFILE, and on a system without /proc. */
 #ifndef VERSHM_DRAFT_H
 #define VERSHM_DRAFT_H
 
@@ -23,11 +23,11 @@ INTERNAL bool draft_is_own(const struct draft *draft);
 INTERNAL vershm_status draft_check(const struct draft *draft);
 
 /* Says whether the file at `path`, which the user knows as `name`, may be replaced. */
-typedef vershm_status draft_vetter(const char *path, const char *name);
+typedef vershm_status draft_vetter(const char *path, const char *name, void *context);
 
 /* Syncs the file and gives it its name. Without `vet`, a name that exists gives VERSHM_SYSTEM with
  * EEXIST. */
-INTERNAL vershm_status draft_publish(struct draft *draft, draft_vetter *vet);
+INTERNAL vershm_status draft_publish(struct draft *draft, draft_vetter *vet, void *context);
 
 /* Due after every draft_begin() that succeeded, published or not. */
 INTERNAL void draft_end(struct draft *draft);

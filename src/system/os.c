@@ -23,6 +23,11 @@ static uint64_t read_clock_ns(clockid_t clock)
     return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
 }
 
+OUT_OF_LINE int64_t os_wall_ms(void)
+{
+    return (int64_t)(read_clock_ns(CLOCK_REALTIME) / NS_PER_MS);
+}
+
 uint64_t os_now_ns(void)
 {
     return read_clock_ns(CLOCK_MONOTONIC);

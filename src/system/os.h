@@ -8,7 +8,10 @@
 
 #define NEVER UINT64_MAX
 
-/* All times are on CLOCK_MONOTONIC, which neither the wall clock nor a signal disturbs. */
+/* Unix time, for records' deadlines. */
+INTERNAL int64_t os_wall_ms(void);
+
+/* All other times are on CLOCK_MONOTONIC, which neither the wall clock nor a signal disturbs. */
 INTERNAL uint64_t os_now_ns(void);
 INTERNAL uint64_t os_deadline_ns(int32_t timeout_ms);
 

@@ -3,6 +3,7 @@
 #include "clients/contention.h"
 #include "clients/watch.h"
 #include "records/claim_list.h"
+#include "recovery/evict.h"
 #include "system/error.h"
 
 #include <stdlib.h>
@@ -27,9 +28,27 @@ static bool needs_validation(const struct item *item)
     return item->read && !item->write && hold_mode(&item->hold) == CLAIM_NONE;
 }
 
-static bool is_in_doubt(const struct view *view)
+/* A commit that read the clock in time may yet keep a record that looks expired. */
+static bool is_in_doubt(const struct view *view, uint64_t revision)
 {
-    return view->claim && claim_is_undecided(view) && (view->status & STATUS_READS);
+    return view->claim && claim_is_undecided(view) &&
+           ((view->status & STATUS_READS) || (revision & REVISION_EXPIRED));
+}
+
+/* Returns whether the view has been dealt with, and the caller should look again. A dead client's
+ * lock stays, but then nothing can land either. */
+static OUT_OF_LINE bool make_expiry_final(struct txn *txn, const struct key *key,
+                                          vershm_status *status)
+{
+    struct view view;
+    if (!txn->in_store)
+        return false;
+    *status = record_locate(txn->actor, key, &view);
+    guard_clear(txn->actor);
+    if (*status != VERSHM_BUSY)
+        return true;
+    *status = VERSHM_OK;
+    return false;
 }
 
 static vershm_status validate_item(struct txn *txn, struct item *item)
@@ -41,8 +60,15 @@ static vershm_status validate_item(struct txn *txn, struct item *item)
         vershm_status status = index_find(actor, &key, &view);
         if (status != VERSHM_OK)
             return status;
-        if (likely(!is_in_doubt(&view)))
-            return txn_observe(txn, item, view_exists(&view), view_revision(&view));
+        uint64_t revision = view_apply_expiry(actor, &view);
+        if (unlikely(revision & REVISION_EXPIRED) &&
+            (make_expiry_final(txn, &key, &status) || !view_holds(actor, &view))) {
+            if (status != VERSHM_OK)
+                return status;
+            continue;
+        }
+        if (likely(!is_in_doubt(&view, revision)))
+            return txn_observe(txn, item, view_exists(&view), revision);
         if (claim_decide(actor, &view)) {
             if (actor_lost_commit(actor))
                 return VERSHM_CONFLICT;
@@ -52,7 +78,7 @@ static vershm_status validate_item(struct txn *txn, struct item *item)
                         quote(key_bytes(&key)).text);
         } else if (load_seq(&client_at(actor, view.owner)->status) == view.status) {
             /* Its owner died undecided, so it will never commit. */
-            return txn_observe(txn, item, view_exists(&view), view_revision(&view));
+            return txn_observe(txn, item, view_exists(&view), revision);
         }
     }
 }
@@ -90,10 +116,11 @@ vershm_status commit_validate_all(struct txn *txn)
 
 /* Builds the item's new block under GUARD_FRESH, with a guard_fence(). A delete needs none. */
 static vershm_status create_value(struct txn *txn, const struct item *item, const struct key *key,
-                                  version_word *fresh)
+                                  int64_t old_deadline_ms, version_word *fresh)
 {
-    if (item->write != WRITE_ERASE && !*fresh)
-        return value_create(txn->actor, key, item_value(&txn->set, item), GUARD_FRESH, fresh);
+    if (item->write != WRITE_ERASE)
+        return value_provide(txn->actor, key, item_value(&txn->set, item),
+                             deadline_after(item->deadline_ms, old_deadline_ms), fresh);
     guard_fence();
     return VERSHM_OK;
 }
@@ -107,11 +134,14 @@ static version_word stage(struct actor *actor, struct item *item, version_word o
     if (!fresh)
         return old | WORD_TOMBSTONE;
     value_stamp(actor, fresh, version + 1, backup);
+    heat_note_write(actor, fresh, old);
     return item->write == WRITE_PUT ? fresh : fresh | WORD_TOMBSTONE;
 }
 
-/* VERSHM_BUSY, without a sentence, if the record is locked. */
-static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t backup)
+/* VERSHM_BUSY, without a sentence, if the record is locked. Lowers *valid_until_ms to the deadline
+ * of a record that the write rests on. */
+static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t backup,
+                                int64_t *valid_until_ms)
 {
     struct actor *actor = txn->actor;
     struct key key = item_key(&txn->set, item);
@@ -126,7 +156,7 @@ static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t bac
                                                 view_revision(&view))) != VERSHM_OK)
             break;
         view_guard(actor, &view);
-        if ((status = create_value(txn, item, &key, &fresh)) != VERSHM_OK)
+        if ((status = create_value(txn, item, &key, view.deadline_ms, &fresh)) != VERSHM_OK)
             break;
         if (unlikely(!view.value)) {
             status = record_hold_place(actor, &key, &view);
@@ -136,8 +166,11 @@ static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t bac
             continue;
         claim_list_append(actor, CLAIMS_OF_ATTEMPT, CLAIM_ATTEMPT, key.hash, view.word,
                           stage(actor, item, view.word, view.version, fresh, backup));
-        if (likely(cas_seq(view.slot, view.word, claim_word(entry, key.hash))))
+        if (likely(cas_seq(view.slot, view.word, claim_word(entry, key.hash)))) {
+            if (item->read || item->deadline_ms == VERSHM_KEEP_EXPIRY)
+                *valid_until_ms = min_i64(*valid_until_ms, view.deadline_ms);
             return VERSHM_OK;
+        }
         claim_list_retract(actor, CLAIMS_OF_ATTEMPT);
     }
     if (fresh)
@@ -159,7 +192,9 @@ static vershm_status stage_in_lock(struct txn *txn, struct item *item, uint64_t 
         value_free(actor, earlier);
     }
     version_word fresh = 0;
-    vershm_status status = create_value(txn, item, &key, &fresh);
+    bool keeps = item->deadline_ms == VERSHM_KEEP_EXPIRY;
+    int64_t old_deadline_ms = unlikely(keeps) ? value_deadline_at(actor, old) : VERSHM_NO_EXPIRY;
+    vershm_status status = create_value(txn, item, &key, old_deadline_ms, &fresh);
     if (status != VERSHM_OK)
         return status;
     uint64_t version = load_relaxed(&((struct block *)(void *)block_state(actor, old))->version);
@@ -180,6 +215,7 @@ static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct
     store_release(word, actor->attempt);
 
     vershm_status status = VERSHM_OK;
+    int64_t valid_until_ms = VERSHM_NO_EXPIRY;
     for (uint32_t i = 0; i < txn->set.count; i++) {
         struct item *item = &txn->set.items[i];
         show_progress(txn, i);
@@ -187,7 +223,7 @@ static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct
             continue;
         *locked = item;
         status = item->hold.exclusive_entry ? stage_in_lock(txn, item, backup)
-                                            : claim_item(txn, item, backup);
+                                            : claim_item(txn, item, backup, &valid_until_ms);
         if (status != VERSHM_OK || unlikely(actor_lost_commit(actor)))
             break;
     }
@@ -199,7 +235,7 @@ static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct
 
     bool same_backup = backup_number(load_seq(&actor->control->backup)) == backup_number(backup);
     bool committed =
-        status == VERSHM_OK && same_backup &&
+        status == VERSHM_OK && same_backup && !deadline_has_passed(valid_until_ms) &&
         cas_seq(word, actor->attempt, (idle & ~(uint64_t)STATUS_LOCKS) | STATUS_COMMITTED);
     *lost = !committed &&
             (status == VERSHM_OK || (status == VERSHM_CONFLICT && actor_lost_commit(actor)));
@@ -218,6 +254,7 @@ struct plan {
     uint32_t writes;
     bool reads;
     uint64_t patience_us;
+    uint64_t value_bytes;
 };
 
 static vershm_status commit_claims(struct txn *txn, const struct plan *plan, struct wait *wait)
@@ -260,7 +297,10 @@ static vershm_status commit_alone(struct txn *txn, struct item *item)
     struct key key = item_key(&txn->set, item);
     /* A write cannot expect a particular absence. */
     vershm_status status = item->read && !item->existed ? validate_item(txn, item) : VERSHM_OK;
-    struct change change = {item_value(&txn->set, item), item->write == WRITE_ERASE, VERSHM_ANY, 0};
+    struct change change = {.value = item_value(&txn->set, item),
+                            .erase = item->write == WRITE_ERASE,
+                            .expected = VERSHM_ANY,
+                            .deadline_ms = item->deadline_ms};
     while (status == VERSHM_OK) {
         if (item->read)
             change.expected = item->existed ? item->version : VERSHM_ABSENT;
@@ -283,7 +323,8 @@ static vershm_status write_increment(struct txn *txn, struct item *item)
     if (status == VERSHM_OK || status == VERSHM_NOT_FOUND)
         status = txn_observe(txn, item, reading.exists, reading.version);
     if (status == VERSHM_OK)
-        status = workset_put(&txn->set, item, vershm_mem(buffer.bytes, reading.size));
+        status = workset_put(&txn->set, item, vershm_mem(buffer.bytes, reading.size),
+                             VERSHM_KEEP_EXPIRY);
     if (status == VERSHM_OK && !reading.exists)
         item->write = WRITE_TOUCH;
     free(buffer.bytes);
@@ -305,9 +346,29 @@ static vershm_status make_plan(struct txn *txn, struct plan *plan, struct wait *
         item->committed = item->existed ? item->version : VERSHM_ABSENT;
         plan->writes += item->write != WRITE_NONE;
         plan->reads |= needs_validation(item);
-        plan->patience_us += item->value_size / 1024;
+        plan->value_bytes += item->value_size;
     }
+    plan->patience_us += plan->value_bytes / 1024;
     return VERSHM_OK;
+}
+
+/* All that the transaction has read or will replace stays in the store until it has committed. */
+static OUT_OF_LINE vershm_status check_fit(struct txn *txn)
+{
+    uint64_t bytes = 0;
+    for (uint32_t i = 0; i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
+        struct key key = item_key(&txn->set, item);
+        struct reading old;
+        vershm_status status = record_look(txn->actor, &key, &old);
+        if (status != VERSHM_OK)
+            return status;
+        bool replaces = item->write == WRITE_PUT;
+        bytes +=
+            (old.exists || replaces ? value_footprint(key.shape, old.size) : 0) +
+            (replaces ? value_footprint(key.shape, item->value_size) + sizeof(struct claim) : 0);
+    }
+    return evict_check_fit(txn->actor, bytes);
 }
 
 bool commit_writes(const struct txn *txn)
@@ -333,6 +394,10 @@ vershm_status commit_run(struct txn *txn)
             count_one(&txn->actor->client->commits);
         return status;
     }
+    if (plan.value_bytes &&
+        evict_may_be_vain(txn->actor, plan.value_bytes + (uint64_t)plan.writes * LINE_BYTES) &&
+        (status = check_fit(txn)) != VERSHM_OK)
+        return status;
     if (txn->set.count == 1 && !txn->locks && txn->set.items->write != WRITE_TOUCH)
         return commit_alone(txn, txn->set.items);
     return txn_end_wait(txn, &wait, commit_claims(txn, &plan, &wait));

@@ -11,6 +11,11 @@
  * that itself rests on validated reads, since that one may have taken effect already. A commit
  * without such reads can be taken to happen at its CAS, so its claims are no obstacle to a reader.
  *
+ * Expiry. A record that is alive at a later time was alive when the transaction took effect. So the
+ * clock is read after the last claim, for the claimed records and for each that is validated. A
+ * record that was read as expired is made a tombstone, and then the other reads are validated
+ * again.
+ *
  * Progress. Anybody may abort an attempt that has stood still for the time that its status asks
  * for, which grows with its size and with each abort. The owner keeps its locks, backs off and
  * tries again; if even the longest time does not do, it reports a conflict. Obstruction-free. It

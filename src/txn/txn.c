@@ -32,9 +32,11 @@ static bool is_as_told(const struct txn *txn, const struct item *item, bool exis
     if (item->contradicted || exists != item->existed)
         return false;
     /* A missing key's revision also moves when its tombstone is dropped, or any other of its
-     * segment. Neither the first nor the transaction's own doing of the second is a change. */
+     * segment. Neither the first nor the transaction's own doing of the second is a change. Nor is
+     * the tombstone that an expired record becomes. */
     return exists ? item->any_version
-                  : item->version == (version | 1) || txn->actor->drops != txn->drops_at_begin;
+                  : (item->version & ~REVISION_EXPIRED) == (version | 1) ||
+                        txn->actor->drops != txn->drops_at_begin;
 }
 
 OUT_OF_LINE vershm_status txn_observe_change(struct txn *txn, struct item *item, bool exists,

@@ -96,7 +96,8 @@ vershm_status workset_get(struct workset *set, const struct key *key, struct ite
     return VERSHM_OK;
 }
 
-vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes value)
+vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes value,
+                          int64_t deadline_ms)
 {
     if (value.size > item->value_capacity) {
         /* Doubling, so that a value which keeps growing leaves little behind. */
@@ -108,6 +109,10 @@ vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes v
     }
     bytes_copy(set->arena.bytes + item->value_at, value.data, value.size);
     item->value_size = (uint32_t)value.size;
+    /* What there is to keep is that of the transaction's own last write. */
+    if (unlikely(deadline_ms == VERSHM_KEEP_EXPIRY) && item->write)
+        deadline_ms = item_is_put(item) ? item->deadline_ms : VERSHM_NO_EXPIRY;
+    item->deadline_ms = deadline_ms;
     item->write = WRITE_PUT;
     return VERSHM_OK;
 }

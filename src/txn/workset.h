@@ -28,7 +28,8 @@ struct item {
     bool implied;      /* By the result of a delete or of lock_any; the caller has yet to get it. */
     bool contradicted; /* The caller has since been told of another state. */
     uint64_t version;
-    uint64_t committed; /* The version that the commit gives it. */
+    int64_t deadline_ms; /* Of a put. May be VERSHM_KEEP_EXPIRY. */
+    uint64_t committed;  /* The version that the commit gives it. */
     struct hold hold;
 };
 
@@ -51,13 +52,21 @@ HOT vershm_bytes item_value(const struct workset *set, const struct item *item)
     return vershm_mem(set->arena.bytes + item->value_at, item->value_size);
 }
 
+/* For an item that is written: whether the transaction sees a record there. */
+HOT bool item_is_put(const struct item *item)
+{
+    return item->write == WRITE_PUT &&
+           (item->deadline_ms == VERSHM_KEEP_EXPIRY || !deadline_has_passed(item->deadline_ms));
+}
+
 INTERNAL struct item *workset_find(const struct workset *set, const struct key *key);
 
 /* Finds or adds. Adding moves the other items. VERSHM_TOO_BIG. */
 INTERNAL vershm_status workset_get(struct workset *set, const struct key *key, struct item **item);
 
 /* Makes the item a write of this value; on failure it is as it was. */
-INTERNAL vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes value);
+INTERNAL vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes value,
+                                   int64_t deadline_ms);
 
 /* Forgets the newest items, down to `count`, as far as they stand for nothing. */
 INTERNAL void workset_shrink(struct workset *set, uint32_t count);

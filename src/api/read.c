@@ -1,0 +1,169 @@
+/* The API's calls that read single records, or wait for one. */
+#include "api/quick.h"
+#include "clients/watch.h"
+
+HOT vershm_status read_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                              struct reading *reading, vershm_info *info)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if (unlikely((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
+                 (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
+                 (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK))
+        return status;
+    status = record_read(&session->actor, &hashed, buffer, capacity, reading);
+    return report_reading(&session->actor, status, key, capacity, reading, info);
+}
+
+static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, void *buffer,
+                                                size_t capacity, vershm_info *info)
+{
+    struct reading reading;
+    return read_record(db, key, buffer, capacity, &reading, info);
+}
+
+FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                                 vershm_info *info)
+{
+    struct session *session = session_latest();
+    if (unlikely(!is_quick_call(session, db, TO_READ, key, buffer)))
+        return get_in_general(db, key, buffer, capacity, info);
+    struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
+    struct reading reading;
+    if (unlikely(!record_read_quickly(&session->actor, &hashed, buffer, capacity, &reading)))
+        return get_in_general(db, key, buffer, capacity, info);
+    return report_reading(&session->actor, VERSHM_OK, key, capacity, &reading, info);
+}
+
+vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                                vershm_record *record)
+{
+    struct reading reading = {0};
+    vershm_status status;
+    if ((status = check_given(record, "record")) != VERSHM_OK ||
+        (status = check_struct(record, sizeof *record, "vershm_record")) != VERSHM_OK)
+        return status;
+    status = read_record(db, key, buffer, capacity, &reading, NULL);
+    bool found = status == VERSHM_OK || status == VERSHM_TOO_SMALL;
+    *record = (vershm_record){record->struct_size,
+                              key,
+                              {status == VERSHM_OK ? buffer : NULL, found ? reading.size : 0},
+                              found ? reading.version : VERSHM_ABSENT,
+                              found ? reading.deadline_ms : VERSHM_NO_EXPIRY};
+    return status;
+}
+
+vershm_status vershm_ttl(vershm *db, vershm_bytes key, int64_t *ttl_ms)
+{
+    struct session *session;
+    struct key hashed;
+    struct reading reading;
+    vershm_status status;
+    /* Before the lookup, so that a record which that finds alive has time left. */
+    int64_t now_ms = os_wall_ms();
+    if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
+        (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
+        (status = record_look(&session->actor, &hashed, &reading)) != VERSHM_OK)
+        return status;
+    if (!reading.exists)
+        return fail_missing(key);
+    if (ttl_ms)
+        *ttl_ms = reading.deadline_ms == VERSHM_NO_EXPIRY ? VERSHM_NO_EXPIRY
+                  : reading.deadline_ms > now_ms          ? reading.deadline_ms - now_ms
+                                                          : 0;
+    return VERSHM_OK;
+}
+
+/* Enough keys to keep the processor's miss queue full, few enough to stay in its nearest cache. */
+enum { BATCH_KEYS = 32 };
+
+HOT vershm_status check_read(const struct actor *actor, const vershm_read *read, struct key *key)
+{
+    vershm_status status = check_array(read->buffer, read->capacity, "a buffer");
+    return status == VERSHM_OK ? check_key(actor, read->key, 0, key) : status;
+}
+
+/* Counts *done up for each element that it has read. */
+static vershm_status get_batch(struct actor *actor, vershm_read *reads, size_t count, size_t *done)
+{
+    struct key keys[BATCH_KEYS];
+    shared_u64 *buckets[BATCH_KEYS];
+    size_t valid = 0;
+    for (; valid < count && check_read(actor, &reads[valid], &keys[valid]) == VERSHM_OK; valid++)
+        buckets[valid] = index_prefetch_bucket(actor, keys[valid].hash);
+    for (size_t i = 0; i < valid; i++)
+        index_prefetch_block(actor, buckets[i], keys[i].hash);
+    for (size_t i = 0; i < valid; i++) {
+        vershm_read *read = &reads[i];
+        struct reading reading;
+        vershm_status status = record_read(actor, &keys[i], read->buffer, read->capacity, &reading);
+        read->status =
+            report_reading(actor, status, read->key, read->capacity, &reading, &read->info);
+        if (unlikely(status != VERSHM_OK && status != VERSHM_NOT_FOUND &&
+                     status != VERSHM_TOO_SMALL))
+            return status;
+        ++*done;
+    }
+    /* Once more, as the reads may have replaced its sentence. */
+    return valid < count ? check_read(actor, &reads[valid], &keys[valid]) : VERSHM_OK;
+}
+
+vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count)
+{
+    struct session *session;
+    vershm_status status = session_enter(db, TO_READ, &session);
+    if (status == VERSHM_OK)
+        status = check_array(reads, count, "reads");
+    size_t done = 0;
+    while (status == VERSHM_OK && done < count)
+        status = get_batch(&session->actor, reads + done, min_u64(count - done, BATCH_KEYS), &done);
+    /* A status that the caller had zeroed would read as VERSHM_OK. */
+    for (; reads && done < count; done++)
+        reads[done].status = status;
+    return status;
+}
+
+/* A record that is locked past its deadline has none to wake for. */
+static uint64_t time_to_expiry_ns(int64_t deadline_ms)
+{
+    int64_t now_ms = deadline_ms == VERSHM_NO_EXPIRY ? deadline_ms : os_wall_ms();
+    if (deadline_ms == VERSHM_NO_EXPIRY || deadline_ms < now_ms - 1)
+        return NEVER;
+    return (uint64_t)min_i64(deadline_ms + 1 - now_ms, INT32_MAX) * NS_PER_MS;
+}
+
+vershm_status vershm_wait(vershm *db, vershm_bytes key, uint64_t known, int32_t timeout_ms,
+                          uint64_t *version)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
+        (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
+        (status = check_timeout(timeout_ms)) != VERSHM_OK)
+        return status;
+
+    struct actor *actor = &session->actor;
+    bool woken = db->store.file.writable && timeout_ms != VERSHM_NOWAIT;
+    struct watcher watcher = {.began_ns = os_now_ns()};
+    for (uint64_t deadline_ns = os_deadline_ns(timeout_ms);;) {
+        uint32_t armed =
+            woken ? watch_arm(actor, hashed.hash) : load_seq(watch_word(actor, hashed.hash));
+        struct reading reading;
+        if ((status = record_look(actor, &hashed, &reading)) != VERSHM_OK)
+            return status;
+        if (version)
+            *version = reading_version(&reading);
+        if (reading_version(&reading) != known)
+            return VERSHM_OK;
+        uint64_t now_ns = os_now_ns();
+        if (now_ns >= deadline_ns)
+            return fail(VERSHM_TIMEOUT, "timed out after %d ms: %s has not changed", timeout_ms,
+                        quote(key).text);
+        uint64_t nap_ns = woken ? watch_nap_ns(actor, &watcher) : watch_poll_ns(&watcher, now_ns);
+        nap_ns = min_u64(nap_ns, time_to_expiry_ns(reading.deadline_ms));
+        watcher.idle = os_futex_wait(watch_word(actor, hashed.hash), armed,
+                                     min_u64(deadline_ns, now_ns + nap_ns));
+    }
+}

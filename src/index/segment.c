@@ -1,0 +1,135 @@
+#include "index/segment.h"
+
+#include "system/error.h"
+
+enum { LAST_SEGMENT_CLASS = FIRST_SEGMENT_CLASS + SEGMENT_CLASSES - 1 };
+
+static struct fit whole_block(uint32_t size_class)
+{
+    return (struct fit){size_class, class_bytes[size_class] / LINE_BYTES - 1U};
+}
+
+static uint64_t fit_slots(struct fit fit)
+{
+    return (uint64_t)fit.buckets * BUCKET_SLOTS;
+}
+
+static bool is_roomy(struct fit fit, uint64_t records)
+{
+    return (records + 1) * 16 <= fit_slots(fit) * 9;
+}
+
+struct fit segment_fit(uint64_t records)
+{
+    uint32_t size_class = FIRST_SEGMENT_CLASS;
+    while (size_class < LAST_SEGMENT_CLASS && !is_roomy(whole_block(size_class), records))
+        size_class++;
+    return whole_block(size_class);
+}
+
+bool segment_should_split(uint64_t records)
+{
+    return !is_roomy(whole_block(LAST_SEGMENT_CLASS), records);
+}
+
+/* A segment that is only crowded gains nothing from a crowded successor. */
+static bool will_do(struct fit fit, uint64_t records, enum need need)
+{
+    return need == NEED_ROOM ? !segment_is_crowded(records, fit.buckets) : records < fit_slots(fit);
+}
+
+static bool find_other_size(struct actor *actor, uint64_t records, enum need need, struct fit *fit)
+{
+    for (uint32_t larger = fit->size_class + 1; larger <= LAST_SEGMENT_CLASS; larger++) {
+        if (heap_refill(actor, larger)) {
+            fit->size_class = larger;
+            return true;
+        }
+    }
+    for (uint32_t smaller = fit->size_class - 1;
+         smaller >= FIRST_SEGMENT_CLASS && will_do(whole_block(smaller), records, need);
+         smaller--) {
+        if (heap_refill(actor, smaller)) {
+            *fit = whole_block(smaller);
+            return true;
+        }
+    }
+    return false;
+}
+
+vershm_status segment_prepare(struct actor *actor, uint64_t records, uint32_t old_buckets,
+                              enum need need, struct fit *fit)
+{
+    *fit = segment_fit(records);
+    vershm_status status = need >= NEED_ROOM ? heap_prepare(actor, fit->size_class)
+                           : heap_refill(actor, fit->size_class) ? VERSHM_OK
+                                                                 : VERSHM_FULL;
+    if (status != VERSHM_FULL || need == NEED_SHRINK)
+        return status;
+    if (find_other_size(actor, records, need, fit))
+        return VERSHM_OK;
+    /* At the old size, so that the old block can repay it. */
+    *fit = (struct fit){LAST_SEGMENT_CLASS, old_buckets};
+    bool lent = need != NEED_REPAY && will_do(*fit, records, need) &&
+                old_buckets <= whole_block(LAST_SEGMENT_CLASS).buckets &&
+                heap_refill_from_reserve(actor, fit->size_class, RESERVE_FOR_LOANS);
+    return lent ? VERSHM_OK : VERSHM_FULL;
+}
+
+static vershm_status block_create(struct actor *actor, struct fit fit, enum block_kind kind,
+                                  struct place place, enum guard guard, uint64_t *reference)
+{
+    vershm_status status = heap_take(actor, fit.size_class, BLOCK_RAW, guard, reference);
+    if (status != VERSHM_OK)
+        return status;
+    struct segment *segment = (void *)block_state(actor, *reference);
+    shared_clear(&segment->parent,
+                 sizeof *segment - sizeof segment->state + fit_slots(fit) * sizeof(shared_u64));
+    store_relaxed(&segment->parent, place.parent);
+    store_relaxed(&segment->index, place.index);
+    uint64_t epoch = load_acquire(&actor->control->epoch);
+    store_relaxed(&segment->born, epoch + 1);
+    store_release(&segment->state, state_make(kind, word_tag(*reference), 0));
+    return VERSHM_OK;
+}
+
+vershm_status segment_create(struct actor *actor, struct fit fit, uint64_t records,
+                             struct place place, enum guard guard, uint64_t *entry)
+{
+    uint64_t reference = 0;
+    vershm_status status = block_create(actor, fit, BLOCK_SEGMENT, place, guard, &reference);
+    if (status != VERSHM_OK)
+        return status;
+    struct segment *segment = (void *)block_state(actor, reference);
+    store_relaxed(&segment->used, records);
+    store_relaxed(&segment->removals_to_look, records / 2);
+    *entry = word_with_top(reference | ENTRY_SEGMENT, fit.buckets);
+    return VERSHM_OK;
+}
+
+vershm_status node_create(struct actor *actor, struct place place, enum guard guard,
+                          uint64_t *entry)
+{
+    struct fit fit = whole_block(FIRST_SEGMENT_CLASS);
+    while (fit_slots(fit) < NODE_ENTRIES)
+        fit = whole_block(fit.size_class + 1);
+    uint64_t reference = 0;
+    vershm_status status = block_create(actor, fit, BLOCK_NODE, place, guard, &reference);
+    *entry = reference | ENTRY_NODE;
+    return status;
+}
+
+void index_free(struct actor *actor, uint64_t word)
+{
+    struct segment *node = node_follow(actor, word);
+    if (node && state_kind(load_relaxed(&node->state)) == BLOCK_NODE) {
+        for (uint32_t child = 0; child < NODE_ENTRIES; child++) {
+            uint64_t entry = load_relaxed(&node->slots[child]);
+            guard_set(actor, GUARD_PART, entry);
+            store_release(&node->slots[child], 0);
+            if (segment_follow(actor, entry))
+                heap_free(actor, entry);
+        }
+    }
+    heap_free(actor, word);
+}

@@ -1,0 +1,271 @@
+#include "recovery/evict.h"
+
+#include "heap/due.h"
+#include "recovery/pack.h"
+#include "recovery/victim.h"
+#include "system/error.h"
+
+#include <inttypes.h>
+
+enum { HAND_PAGE_SHIFT = 16, MAX_STRIDE_BLOCKS = 32, STRIDE_BYTES = 4096 };
+enum { COST_OF_PAGE = 64, COST_OF_BLOCK_STATE = 8, DONORS_COMPARED = 64 };
+enum { CHOOSY_TRIES = 3, MAX_FRUITLESS_TRIES = 32, HALF = 2 };
+
+/* The class of a page that may hold victims; else CLASS_NONE. */
+static uint32_t hunting_class(struct actor *actor, uint32_t page)
+{
+    uint32_t size_class = page_holds_blocks(actor, page) ? page_class(actor, page) : CLASS_NONE;
+    bool may_hold = actor->evicts == VERSHM_EVICT || class_bytes[size_class] == MAX_INLINE_BYTES ||
+                    (size_class != CLASS_NONE && due_of(actor, page) != VERSHM_NO_EXPIRY);
+    return class_is_for_data(size_class) && may_hold ? size_class : CLASS_NONE;
+}
+
+static uint32_t page_after(uint32_t page, uint32_t pages)
+{
+    return page >= FIRST_COMMON_PAGE && page + 1 < pages ? page + 1 : FIRST_COMMON_PAGE;
+}
+
+static bool is_evictable_kind(struct actor *actor, uint64_t record)
+{
+    return actor->evicts == VERSHM_EVICT || value_deadline_at(actor, record) != VERSHM_NO_EXPIRY;
+}
+
+/* A large record is judged once a round, at its first chunk. */
+static bool look_at_block(struct actor *actor, uint64_t offset, struct hunt *hunt)
+{
+    hunt->budget--;
+    if (heat_of(actor, offset) >= HEAT_HOT && victim_is_spared(actor, offset, hunt))
+        return false;
+    hunt->budget -= COST_OF_BLOCK_STATE;
+    struct chunk *chunk = (void *)block_state(actor, offset);
+    enum block_kind kind = state_kind(load_seq(&chunk->state));
+    bool judged_here = kind == BLOCK_VALUE || (kind == BLOCK_CHUNK && !load_relaxed(&chunk->index));
+    uint64_t record = judged_here || hunt->merciless ? victim_record_of(actor, offset) : 0;
+    return record && !victim_is_spared(actor, record, hunt) && is_evictable_kind(actor, record) &&
+           victim_remove(actor, record, hunt);
+}
+
+static bool look_at_blocks(struct actor *actor, uint32_t page, uint32_t size_class, uint32_t index,
+                           uint32_t end, struct hunt *hunt)
+{
+    guard_set(actor, GUARD_PAGE, page_start(page));
+    guard_fence();
+    if (!page_is_open(actor, page, size_class))
+        return false;
+    for (uint32_t ahead = index; ahead < end; ahead++)
+        if (heat_of(actor, block_in_page(page, size_class, ahead)) < HEAT_HOT)
+            __builtin_prefetch(block_state(actor, block_in_page(page, size_class, ahead)));
+    bool freed = false;
+    for (; index < end; index++)
+        freed |= look_at_block(actor, block_in_page(page, size_class, index), hunt);
+    return freed;
+}
+
+/* Takes the hand past a few blocks of its page, and sets *freed. False: the page is finished. */
+static bool advance_in_page(struct actor *actor, uint32_t size_class, uint64_t hand,
+                            struct hunt *hunt, bool *freed)
+{
+    uint32_t page = (uint32_t)(hand >> HAND_PAGE_SHIFT) % MAX_PAGES;
+    uint32_t index = (uint16_t)hand;
+    uint32_t blocks = class_blocks(size_class);
+    if (index >= blocks || hunting_class(actor, page) != size_class)
+        return false;
+    uint64_t stride =
+        min_u64((uint32_t)STRIDE_BYTES / class_bytes[size_class] + 1, MAX_STRIDE_BLOCKS);
+    uint32_t end = (uint32_t)min_u64(index + stride, blocks);
+    hunt->budget -= COST_OF_BLOCK_STATE;
+    if (cas_seq(&actor->control->cursors.hands[size_class], hand, hand - index + end))
+        *freed = look_at_blocks(actor, page, size_class, index, end, hunt);
+    return true;
+}
+
+/* The class's next page after the hand's. Without one, the hand stays where the search ended. */
+static uint32_t find_next_page(struct actor *actor, uint32_t size_class, uint64_t hand,
+                               struct hunt *hunt)
+{
+    uint32_t pages = actor_pages(actor);
+    uint32_t page = (uint32_t)(hand >> HAND_PAGE_SHIFT) % MAX_PAGES;
+    for (uint32_t looks = 0; looks < pages && hunt->budget > 0; looks++, hunt->budget--)
+        if (hunting_class(actor, page = page_after(page, pages)) == size_class)
+            return page;
+    (void)cas_seq(&actor->control->cursors.hands[size_class], hand,
+                  (uint64_t)page << HAND_PAGE_SHIFT | UINT16_MAX);
+    return NO_PAGE;
+}
+
+static void enter_page(struct actor *actor, uint32_t size_class, uint64_t hand, uint32_t page,
+                       struct hunt *hunt)
+{
+    hunt->budget -= COST_OF_PAGE;
+    if (cas_seq(&actor->control->cursors.hands[size_class], hand,
+                (uint64_t)page << HAND_PAGE_SHIFT))
+        heat_turn_page(actor, page);
+}
+
+/* Asked before the hand enters a page. True: it has found room elsewhere, and the hand stays. */
+typedef bool alternative(struct actor *actor, uint32_t size_class, uint32_t page,
+                         struct hunt *hunt);
+
+/* Turns the hand until a block comes free. `instead` may be NULL. */
+static bool turn_hand(struct actor *actor, uint32_t size_class, struct hunt *hunt,
+                      alternative *instead)
+{
+    bool freed = false;
+    while (!freed && hunt->budget > 0) {
+        uint64_t hand = load_seq(&actor->control->cursors.hands[size_class]);
+        if (advance_in_page(actor, size_class, hand, hunt, &freed))
+            continue;
+        uint32_t page = find_next_page(actor, size_class, hand, hunt);
+        if (page == NO_PAGE)
+            return false;
+        if (instead && instead(actor, size_class, page, hunt))
+            return true;
+        instead = NULL; /* Once is enough for one try. */
+        enter_page(actor, size_class, hand, page, hunt);
+    }
+    return freed;
+}
+
+/* A large record cannot move, so its page is given up only if it is cold. */
+static bool may_clear_for_class(struct actor *actor, uint64_t offset, void *context)
+{
+    struct hunt *hunt = context;
+    uint64_t record = victim_record_of(actor, offset);
+    if (!record || state_kind(load_seq(block_state(actor, offset))) == BLOCK_VALUE)
+        return record;
+    return is_evictable_kind(actor, record) &&
+           (hunt->merciless || heat_of(actor, record) < HEAT_HOT);
+}
+
+static bool clear_for_class(struct actor *actor, uint64_t offset, uint32_t size_class,
+                            void *context)
+{
+    struct hunt *hunt = context;
+    uint64_t record = victim_record_of(actor, offset);
+    if (!record)
+        return audit_frees(actor, offset, size_class);
+    if (state_kind(load_seq(block_state(actor, offset))) != BLOCK_VALUE)
+        return victim_remove(actor, record, hunt) || audit_frees(actor, offset, size_class);
+    if (!victim_is_spared(actor, record, hunt) && is_evictable_kind(actor, record) &&
+        victim_remove(actor, record, hunt))
+        return true;
+    /* Each turn frees a block, though perhaps in this page. */
+    struct hunt for_room = hunt_begin(actor, hunt->merciless);
+    while (!heap_refill_elsewhere(actor, size_class, page_of(offset)) &&
+           turn_hand(actor, size_class, &for_room, NULL))
+        continue;
+    hunt_end(actor, &for_room);
+    return pack_move_out(actor, offset, size_class);
+}
+
+/* The oldest of the next few pages of other classes. */
+static uint32_t find_donor(struct actor *actor, uint32_t size_class, uint32_t *age)
+{
+    enum { MAX_LOOKS = 16384 };
+    shared_u32 *cursor = &actor->control->cursors.donor;
+    uint32_t pages = actor_pages(actor);
+    uint32_t page = load_relaxed(cursor);
+    uint32_t donor = NO_PAGE;
+    uint32_t compared = 0;
+    for (uint32_t looks = 0; looks < min_u64(pages, MAX_LOOKS) && compared < DONORS_COMPARED;
+         looks++) {
+        uint32_t other_class = hunting_class(actor, page = page_after(page, pages));
+        if (other_class == CLASS_NONE || other_class == size_class)
+            continue;
+        if (compared++ == 0 || heat_page_age(actor, page) > *age) {
+            *age = heat_page_age(actor, page);
+            donor = page;
+        }
+    }
+    store_relaxed(cursor, page);
+    return donor;
+}
+
+/* A page that is mostly in use stays, and this counts as its hand's look at it. */
+static bool take_page(struct actor *actor, uint32_t page, struct hunt *hunt)
+{
+    uint32_t size_class = hunting_class(actor, page);
+    if (size_class == CLASS_NONE)
+        return false;
+    uint32_t blocks = class_blocks(size_class);
+    heat_turn_page(actor, page);
+    if (hunt->merciless || victim_count_heated(actor, page, size_class, HEAT_WARM) * HALF <= blocks)
+        return pack_page(actor, page, &(struct packer){may_clear_for_class, clear_for_class, hunt});
+    for (uint32_t index = 0; index < blocks; index++) {
+        uint64_t record = victim_record_of(actor, block_in_page(page, size_class, index));
+        if (record)
+            (void)victim_is_spared(actor, record, hunt);
+    }
+    return false;
+}
+
+/* In place of evicting from `own`: free space elsewhere, or a page that is much older. */
+static bool find_better_page(struct actor *actor, uint32_t size_class, uint32_t own,
+                             struct hunt *hunt)
+{
+    victim_sample_heat(actor);
+    if (pack_sparse_page(actor, HALF) == PACK_EMPTIED)
+        return true;
+    uint32_t age = 0;
+    uint32_t donor = find_donor(actor, size_class, &age);
+    return donor != NO_PAGE && age > (uint64_t)heat_page_age(actor, own) * 3 / 2 + 2 &&
+           take_page(actor, donor, hunt);
+}
+
+static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt *hunt)
+{
+    uint32_t age = 0;
+    victim_sample_heat(actor);
+    uint32_t donor = find_donor(actor, size_class, &age);
+    return donor != NO_PAGE && take_page(actor, donor, hunt);
+}
+
+bool evict_some(struct actor *actor, struct effort *effort)
+{
+    uint32_t size_class = effort->size_class;
+    if (!actor->evicts || effort->fruitless == MAX_FRUITLESS_TRIES ||
+        (actor->evicts == VERSHM_EVICT_EXPIRING && !due_is_kept(actor)))
+        return false;
+    struct hunt hunt = hunt_begin(actor, effort->fruitless >= CHOOSY_TRIES);
+    bool freed =
+        (class_is_for_data(size_class) && turn_hand(actor, size_class, &hunt, find_better_page)) ||
+        take_any_page(actor, size_class, &hunt);
+    hunt_end(actor, &hunt);
+    if (freed || ++effort->fruitless < CHOOSY_TRIES)
+        return true;
+    if (hunt.met_backup && snapshot_cancel(actor, load_seq(&actor->control->backup)))
+        effort->fruitless = 0;
+    return true;
+}
+
+/* What a page could give to a write. */
+static uint64_t room_in_page(struct actor *actor, uint32_t page)
+{
+    if (!page_holds_blocks(actor, page))
+        return 0;
+    uint32_t size_class = page_class(actor, page);
+    if (size_class == CLASS_NONE || size_class == CLAIM_LIST_CLASS ||
+        hunting_class(actor, page) != CLASS_NONE)
+        return PAGE_BYTES - sizeof(struct page);
+    return class_is_for_data(size_class)
+               ? (uint64_t)page_count_offered(actor, page, size_class) * class_bytes[size_class]
+               : 0;
+}
+
+vershm_status evict_check_fit(struct actor *actor, uint64_t bytes)
+{
+    /* A large value's own block and its last chunk may each need a page of their class. */
+    uint64_t wanted = bytes + PAGE_BYTES;
+    uint32_t pages = actor_pages(actor);
+    uint64_t max_pages = max_u64(actor->store->header.max_pages, pages);
+    uint64_t room = (max_pages - pages) * (PAGE_BYTES - sizeof(struct page));
+    uint32_t page = load_relaxed(&actor->control->cursors.donor);
+    for (uint32_t left = pages - FIRST_COMMON_PAGE; left && room < wanted; left--)
+        room += room_in_page(actor, page = page_after(page, pages));
+    if (room >= wanted)
+        return VERSHM_OK;
+    return fail(VERSHM_FULL,
+                "%s is too small: a write that needs %" PRIu64 " bytes cannot fit within its "
+                "max_size of %" PRIu64 ", whatever is evicted",
+                actor->store->file.path, bytes, max_pages * PAGE_BYTES);
+}

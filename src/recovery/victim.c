@@ -1,0 +1,108 @@
+#include "recovery/victim.h"
+
+#include "records/write.h"
+
+enum { HUNT_BUDGET = 16384, COST_OF_BLOCK = 8, COST_OF_LOOKUP = 64 };
+enum { ALL_ODDS = 256, LEAST_COOLING = ALL_ODDS / 64, SAMPLES_PER_ESTIMATE = 32 };
+enum { MOST_HOT_BYTES = PAGE_BYTES / 4 * 3 };
+
+struct hunt hunt_begin(struct actor *actor, bool merciless)
+{
+    uint32_t hot_bytes = load_relaxed(&actor->control->cursors.hot_bytes);
+    uint64_t excess = hot_bytes > MOST_HOT_BYTES ? hot_bytes - MOST_HOT_BYTES : 0;
+    uint64_t cooling = LEAST_COOLING + excess * ALL_ODDS / (PAGE_BYTES - MOST_HOT_BYTES);
+    return (struct hunt){.merciless = merciless,
+                         .cooling = (uint32_t)min_u64(cooling, ALL_ODDS),
+                         .dice = actor_random(actor),
+                         .budget = HUNT_BUDGET};
+}
+
+void hunt_end(struct actor *actor, const struct hunt *hunt)
+{
+    if (hunt->evicted)
+        add_relaxed(&actor->control->evictions, hunt->evicted);
+}
+
+uint64_t victim_record_of(struct actor *actor, uint64_t offset)
+{
+    uint64_t state = load_seq(block_state(actor, offset));
+    if (state_kind(state) != BLOCK_CHUNK)
+        return state_holds_record(state) ? offset : 0;
+    uint64_t parent = load_relaxed(&((struct chunk *)(void *)block_state(actor, offset))->parent);
+    return class_is_for_data(page_class_of_block(actor, parent)) ? word_offset(parent) : 0;
+}
+
+static bool rolls_cooling(struct hunt *hunt)
+{
+    /* A linear congruence is chance enough, in its top bits. */
+    hunt->dice = hunt->dice * UINT64_C(6364136223846793005) + 1;
+    return hunt->dice >> 56 < hunt->cooling;
+}
+
+bool victim_is_spared(struct actor *actor, uint64_t record, struct hunt *hunt)
+{
+    uint32_t heat = hunt->merciless ? HEAT_NONE : heat_of(actor, record);
+    if (heat == HEAT_WARM || (heat >= HEAT_HOT && rolls_cooling(hunt))) {
+        heat_set(actor, record, heat - 1);
+        hunt->budget -= COST_OF_BLOCK;
+    }
+    return heat != HEAT_NONE;
+}
+
+static bool may_evict(struct actor *actor, const struct view *view, const struct key *key,
+                      struct hunt *hunt)
+{
+    bool being_replaced =
+        load_relaxed(&actor->client->guards[GUARD_WORD]) == word_offset(view->word);
+    if ((actor->evicts == VERSHM_EVICT_EXPIRING && view->deadline_ms == VERSHM_NO_EXPIRY) ||
+        being_replaced || actor->needs_key(actor, key))
+        return false;
+    bool kept = snapshot_would_keep(actor, view->value);
+    hunt->met_backup |= kept;
+    return !kept;
+}
+
+bool victim_remove(struct actor *actor, uint64_t record, struct hunt *hunt)
+{
+    struct slot_key slot_key;
+    struct view view;
+    bool current;
+    hunt->budget -= COST_OF_LOOKUP;
+    if (index_find_block(actor, record, &slot_key, &view, &current) != VERSHM_OK || !view.value ||
+        word_offset(view.value) != record || !claim_nudge(actor, &view))
+        return false;
+    if (!current)
+        return index_drop(actor, &view);
+    if (deadline_has_passed(view.deadline_ms))
+        return record_expire(actor, &view, BURY_NOW);
+    bool evicted =
+        may_evict(actor, &view, &slot_key.key, hunt) && record_erase(actor, &view, BURY_NOW);
+    hunt->evicted += evicted;
+    return evicted;
+}
+
+uint32_t victim_count_heated(struct actor *actor, uint32_t page, uint32_t size_class, uint32_t heat)
+{
+    /* The chunks in smaller blocks are the ends of their values, and count for little. */
+    bool has_chunks = class_bytes[size_class] == MAX_INLINE_BYTES;
+    uint32_t count = 0;
+    for (uint32_t index = 0, blocks = class_blocks(size_class); index < blocks; index++) {
+        uint64_t offset = block_in_page(page, size_class, index);
+        uint64_t record = has_chunks ? victim_record_of(actor, offset) : offset;
+        count += record && heat_of(actor, record) >= heat;
+    }
+    return count;
+}
+
+void victim_sample_heat(struct actor *actor)
+{
+    uint32_t page = (uint32_t)(actor_random(actor) % actor_pages(actor));
+    uint32_t size_class = page_holds_blocks(actor, page) ? page_class(actor, page) : CLASS_NONE;
+    if (!class_is_for_data(size_class))
+        return;
+    uint32_t sample = victim_count_heated(actor, page, size_class, HEAT_HOT) * PAGE_BYTES /
+                      class_blocks(size_class);
+    shared_u32 *estimate = &actor->control->cursors.hot_bytes;
+    uint32_t before = (uint32_t)min_u64(load_relaxed(estimate), PAGE_BYTES);
+    store_relaxed(estimate, before - before / SAMPLES_PER_ESTIMATE + sample / SAMPLES_PER_ESTIMATE);
+}
