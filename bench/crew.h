@@ -5,6 +5,7 @@
 #define BENCH_CREW_H
 
 #include "basics.h"
+#include "cache/load.h"
 #include "engines/engine.h"
 #include "histogram.h"
 #include "script.h"
@@ -27,6 +28,12 @@ struct seat {
     uint64_t finished_ns;
     uint64_t bytes; /* The store's size, from task_weigh(). */
     struct histogram latencies;
+
+    /* A cache's worker follows a pass instead of a script. */
+    struct pass pass;
+    uint64_t hits;    /* In the last pass. */
+    uint64_t records; /* From task_cache_count(). */
+    struct histogram evicting_latencies;
 };
 
 struct board {

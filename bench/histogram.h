@@ -22,6 +22,8 @@ static inline void histogram_add(struct histogram *histogram, uint64_t latency_n
 
 void histogram_merge(struct histogram *total, const struct histogram *part);
 
+uint64_t histogram_count(const struct histogram *histogram);
+
 /* The latency that this fraction of the samples do not exceed. */
 uint64_t histogram_quantile_ns(const struct histogram *histogram, double fraction);
 

@@ -1,6 +1,6 @@
 /* vershm-bench: see docs/performance.md.
  *
- *     main → report/, trial → workload, methods → tasks → crew → engine, script → basics
+ *     main → report/, trial → workload, methods → tasks → crew → engine, cache/, script → basics
  *
  * Three kinds of process take part. The first only cleans up, whatever becomes of the others. Its
  * child, the conductor, does the timing, and the conductor's children do the work. */

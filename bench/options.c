@@ -10,6 +10,9 @@
 
 #define DEFAULT_DURATION_MS 40
 #define DEFAULT_ROUNDS 5
+#define DEFAULT_CAP_MIB 64
+#define MIN_CAP_MIB 4
+#define MAX_CAP_MIB 1024
 #define MAX_DURATION_MS 60000
 #define MAX_RECORDS 1000000000
 
@@ -23,7 +26,8 @@ static void print_help(void)
            "  -w, --workloads LIST  workloads, or groups of them (default: all)\n"
            "  -e, --engines LIST    engines (default: all)\n"
            "  -p, --processes LIST  numbers of processes (default: each workload's own)\n"
-           "  -n, --records N       records in every store (default: each workload's own)\n"
+           "  -n, --records N       records in all but caches (default: each workload's own)\n"
+           "  -c, --cap MIB         memory of each cache, a tenth of its load (default: %d)\n"
            "  -d, --duration MS     length of one run (default: %d)\n"
            "  -r, --rounds N        runs of which each figure is the median (default: %d)\n"
            "  -s, --seed N          seed of the keys and operations (default: 1)\n"
@@ -38,7 +42,7 @@ static void print_help(void)
            "  vershm-bench -w get -e vershm,tdb -p 2\n"
            "\n"
            "Exit status: 0 if every invariant held, 1 on a failure, 2 on a usage mistake.\n",
-           DEFAULT_DURATION_MS, DEFAULT_ROUNDS);
+           DEFAULT_CAP_MIB, DEFAULT_DURATION_MS, DEFAULT_ROUNDS);
 }
 
 static void print_catalogue(void)
@@ -137,6 +141,10 @@ static void apply(struct options *options, int option, char *argument)
     case 'n':
         options->records = parse_number("records", argument, 2, MAX_RECORDS);
         break;
+    case 'c':
+        options->cap_bytes =
+            parse_number("cap", argument, MIN_CAP_MIB, MAX_CAP_MIB) * BYTES_PER_MIB;
+        break;
     case 'd':
         options->duration_ns = parse_number("duration", argument, 1, MAX_DURATION_MS) * NS_PER_MS;
         break;
@@ -178,6 +186,7 @@ void options_parse(struct options *options, int argc, char **argv)
         {"engines", required_argument, NULL, 'e'},
         {"processes", required_argument, NULL, 'p'},
         {"records", required_argument, NULL, 'n'},
+        {"cap", required_argument, NULL, 'c'},
         {"duration", required_argument, NULL, 'd'},
         {"rounds", required_argument, NULL, 'r'},
         {"seed", required_argument, NULL, 's'},
@@ -190,12 +199,14 @@ void options_parse(struct options *options, int argc, char **argv)
         {0},
     };
     *options = (struct options){
+        .cap_bytes = DEFAULT_CAP_MIB * BYTES_PER_MIB,
         .duration_ns = DEFAULT_DURATION_MS * NS_PER_MS,
         .rounds = DEFAULT_ROUNDS,
         .seed = 1,
         .directory = "/dev/shm",
     };
-    for (int option; (option = getopt_long(argc, argv, "w:e:p:n:d:r:s:D:o:lh", known, NULL)) != -1;)
+    for (int option;
+         (option = getopt_long(argc, argv, "w:e:p:n:c:d:r:s:D:o:lh", known, NULL)) != -1;)
         apply(options, option, optarg);
     if (optind < argc)
         refuse("unexpected argument \"%s\"; see --help", argv[optind]);

@@ -11,6 +11,7 @@ struct options {
     bool engines[ENGINE_COUNT];
     struct process_counts processes; /* Empty: each workload's own. */
     uint64_t records;                /* 0: each workload's own. */
+    uint64_t cap_bytes;              /* Of each cache. */
     uint64_t duration_ns;
     unsigned rounds;
     uint64_t seed;

@@ -21,6 +21,7 @@ struct shape {
     uint64_t records; /* Their ids count from 0. */
     size_t key_size;
     size_t value_size;
+    size_t least_value_size; /* Only in a cache, whose values vary from this to value_size. */
 };
 
 static inline uint64_t field_load(const void *bytes, size_t offset)

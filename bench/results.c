@@ -18,6 +18,14 @@ const struct table_info tables[TABLE_COUNT] = {
     [TABLE_ATTEMPTS] = {"attempts", "Work wasted by each strategy", "attempts a commit", NEITHER},
     [TABLE_LONG] = {"long", "One long transaction among short ones",
                     "thousand commits a second of the long one", HIGHER},
+    [TABLE_CACHE] = {"cache", "A cache at its cap: zipfian get-or-fill",
+                     "million requests a second", HIGHER},
+    [TABLE_HITS] = {"hits", "Hit ratio", "percent of requests", NEITHER},
+    [TABLE_HELD] = {"held", "Records held", "thousand records", HIGHER},
+    [TABLE_FILLS] = {"fills", "Latency of a fill", "microseconds", LOWER},
+    [TABLE_EVICTING] = {"evicting", "Fills that evict", "percent of all fills", NEITHER},
+    [TABLE_SURVIVAL] = {"survival", "A hot set and one pass over cold keys",
+                        "percent of the hot set that is in the cache", NEITHER},
 };
 
 static bool same_name(const struct row_name *a, const struct row_name *b)

@@ -13,21 +13,16 @@
 #define ZIPFIAN_SKEW 0.99
 #define SCATTER_PRIME UINT64_C(2654435761) /* Above any number of records, so coprime to it. */
 
-/* The sampler of Gray and others, "Quickly generating billion-record synthetic databases", which
- * is also YCSB's. */
-struct sampler {
-    struct drand48_data random;
-    enum distribution distribution;
-    uint64_t range;
-    double zeta;
-    double eta;
-};
+void sampler_seed(struct sampler *sampler, uint64_t seed)
+{
+    srand48_r((long)(seed * SCATTER_PRIME), &sampler->random);
+}
 
-static void sampler_init(struct sampler *sampler, enum distribution distribution, uint64_t range,
-                         uint64_t seed)
+void sampler_init(struct sampler *sampler, enum distribution distribution, uint64_t range,
+                  uint64_t seed)
 {
     *sampler = (struct sampler){.distribution = distribution, .range = range};
-    srand48_r((long)(seed * SCATTER_PRIME), &sampler->random);
+    sampler_seed(sampler, seed);
     if (distribution != ZIPFIAN)
         return;
     for (uint64_t rank = 1; rank <= range; rank++)
@@ -61,7 +56,7 @@ static uint64_t zipfian_rank(struct sampler *sampler)
     return (uint64_t)((double)sampler->range * pow(base, 1 / (1 - ZIPFIAN_SKEW)));
 }
 
-static uint64_t sample(struct sampler *sampler)
+uint64_t sampler_draw(struct sampler *sampler)
 {
     if (sampler->distribution == ZIPFIAN)
         return zipfian_rank(sampler) * SCATTER_PRIME % sampler->range;
@@ -81,7 +76,7 @@ static void draw_keys(struct script *script, struct sampler *sampler, const stru
         bool must_differ = distinct_neighbours && i % 2 == 1;
         uint64_t id;
         do
-            id = sample(sampler);
+            id = sampler_draw(sampler);
         while (must_differ && id == previous);
         key_make(shape, script->keys + i * shape->key_size, id);
         previous = id;

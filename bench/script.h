@@ -5,6 +5,8 @@
 
 #include "record.h"
 
+#include <stdlib.h>
+
 /* Each is one call of struct engine. */
 enum operation {
     OP_GET,
@@ -23,6 +25,22 @@ enum distribution {
     ZIPFIAN, /* YCSB's, with a skew of 0.99. Id 0 is the hottest; the next hottest are scattered. */
     SHUFFLED /* The first shape.records steps name each record once. */
 };
+
+/* The sampler of Gray and others, "Quickly generating billion-record synthetic databases", which
+ * is also YCSB's. */
+struct sampler {
+    struct drand48_data random;
+    enum distribution distribution;
+    uint64_t range;
+    double zeta;
+    double eta;
+};
+
+void sampler_init(struct sampler *sampler, enum distribution distribution, uint64_t range,
+                  uint64_t seed);
+/* Starts another sequence, far more cheaply than sampler_init(). */
+void sampler_seed(struct sampler *sampler, uint64_t seed);
+uint64_t sampler_draw(struct sampler *sampler);
 
 struct mix {
     enum operation operation;

@@ -26,6 +26,21 @@ void turn_record(const struct turn *turn, const char *detail, double sample)
     turn_record_in(turn, turn->trial->workload->table, detail, sample);
 }
 
+void turn_record_quantiles(const struct turn *turn, enum table table, const char *prefix,
+                           const struct histogram *latencies)
+{
+    static const struct {
+        const char *label;
+        double fraction;
+    } quantiles[] = {{"p50", 0.5}, {"p99", 0.99}, {"p99.9", 0.999}, {"slowest", 1}};
+    for (size_t i = 0; i < COUNT_OF(quantiles); i++) {
+        char detail[32];
+        format_text(detail, sizeof detail, "%s%s", prefix, quantiles[i].label);
+        turn_record_in(turn, table, detail,
+                       (double)histogram_quantile_ns(latencies, quantiles[i].fraction) / NS_PER_US);
+    }
+}
+
 void turn_start(const struct turn *turn, task *run)
 {
     struct board *board = turn->crew->board;
@@ -42,6 +57,29 @@ void turn_stop(const struct turn *turn)
     atomic_store(&turn->crew->board->stop, true);
     for (unsigned index = 0; index < turn->processes; index++)
         crew_await(turn->crew, index);
+}
+
+double turn_run(const struct turn *turn, task *run, uint64_t limit_ns)
+{
+    struct crew *crew = turn->crew;
+    uint64_t steps = 0, start_ns = UINT64_MAX, finish_ns = 0;
+    for (unsigned index = 0; index < turn->processes; index++)
+        steps -= crew_seat(crew, index)->position;
+    turn_start(turn, run);
+    uint64_t deadline_ns = clock_ns() + limit_ns;
+    for (unsigned index = 0; index < turn->processes; index++) {
+        uint64_t current_ns = clock_ns();
+        uint64_t left_ns = deadline_ns - MIN(deadline_ns, current_ns);
+        if (limit_ns == 0 || !crew_finishes_within(crew, index, left_ns)) {
+            atomic_store(&crew->board->stop, limit_ns != 0);
+            crew_await(crew, index);
+        }
+        const struct seat *seat = crew_seat(crew, index);
+        steps += seat->position;
+        start_ns = MIN(start_ns, seat->started_ns);
+        finish_ns = MAX(finish_ns, seat->finished_ns);
+    }
+    return (double)steps * NS_PER_US / (double)(finish_ns - start_ns);
 }
 
 /* The conductor does the timing, so that the workers read no clock and may even be stuck. */
@@ -76,6 +114,7 @@ void trial_hire(struct trial *trial, struct crew *crew, unsigned size)
         .shape = trial->shape,
         .only_reads = workload->mix.operation == OP_GET || workload->mix.operation == OP_GET_MANY,
         .only_transfers = operation_is_transfer(workload->mix.operation),
+        .cap_bytes = workload->method->caches ? trial->options->cap_bytes : 0,
     };
     format_text(site.directory, sizeof site.directory, "%s/%s", trial->directory,
                 crew->engine->name);
@@ -95,7 +134,9 @@ static void choose_engines(struct trial *trial)
     bool wants_strategies = workload->mix.operation == OP_SLOW_TRANSFER;
     for (size_t i = 0; i < ENGINE_COUNT; i++) {
         const struct engine *engine = engines[i];
-        if (trial->options->engines[i] && (engine->role == ROLE_STRATEGY) == wants_strategies &&
+        bool is_able = workload->method->caches ? engine->fetch != NULL : engine->get != NULL;
+        if (trial->options->engines[i] && is_able &&
+            (engine->role == ROLE_STRATEGY) == wants_strategies &&
             (!workload->method->admits || workload->method->admits(engine)))
             trial->crews[trial->crew_count++].engine = engine;
     }
@@ -106,7 +147,9 @@ static bool has_room(const struct trial *trial)
     const struct shape *shape = &trial->shape;
     uint64_t record_bytes = (shape->key_size + shape->value_size) * 5 / 4 + OVERHEAD_BYTES_A_RECORD;
     uint64_t stores = trial->workload->method->grows ? 1 : trial->crew_count;
-    uint64_t needed_bytes = stores * shape->records * record_bytes;
+    uint64_t needed_bytes =
+        stores * (trial->workload->method->caches ? trial->options->cap_bytes
+                                                  : shape->records * record_bytes);
     struct statvfs space;
     if (statvfs(trial->directory, &space) != 0)
         die_errno("cannot examine %s", trial->directory);
@@ -140,11 +183,14 @@ static void all_owners_do(struct trial *trial, task *work)
 
 static void load_stores(struct trial *trial)
 {
-    unsigned size = trial->most_processes + (trial->workload->method->victim_mix ? 1 : 0);
+    const struct method *method = trial->workload->method;
+    unsigned size = trial->most_processes + (method->victim_mix ? 1 : 0);
     for (unsigned i = 0; i < trial->crew_count; i++)
         trial_hire(trial, &trial->crews[i], size);
-    all_owners_do(trial, task_create_loaded);
+    all_owners_do(trial, method->caches ? task_create : task_create_loaded);
     for (unsigned i = 0; i < trial->crew_count; i++) {
+        if (method->warm)
+            method->warm(&(struct turn){trial, &trial->crews[i], 1, 0});
         crew_do(&trial->crews[i], 1, size, task_open);
         crew_do(&trial->crews[i], 0, size, task_prefault);
     }
@@ -154,7 +200,7 @@ static void audit_and_remove_stores(struct trial *trial)
 {
     for (unsigned i = 0; i < trial->crew_count; i++)
         crew_do(&trial->crews[i], 1, trial->crews[i].size, task_close);
-    all_owners_do(trial, task_audit_loaded);
+    all_owners_do(trial, trial->workload->method->caches ? task_audit_cache : task_audit_loaded);
     all_owners_do(trial, task_close);
     for (unsigned i = 0; i < trial->crew_count; i++)
         crew_dismiss(&trial->crews[i]);
@@ -168,13 +214,16 @@ static void take_turns(struct trial *trial)
         for (unsigned count = 0; count < trial->processes.length; count++)
             for (unsigned i = 0; i < trial->crew_count; i++) {
                 struct crew *crew = &trial->crews[(i + round) % trial->crew_count];
-                method->measure(&(struct turn){trial, crew, trial->processes.counts[count]});
+                method->measure(&(struct turn){trial, crew, trial->processes.counts[count], round});
             }
 }
 
 static void conduct(struct trial *trial)
 {
-    generate_scripts(trial);
+    if (trial->workload->method->caches)
+        load_init(&trial->load, &trial->shape, trial->options->cap_bytes);
+    else
+        generate_scripts(trial);
     if (!trial->workload->method->grows)
         load_stores(trial);
     take_turns(trial);

@@ -3,9 +3,10 @@
 #include "methods/methods.h"
 
 /* clang-format off */
-#define SMALL(records) {records, 8, 100}
+#define SMALL(records) {records, 8, 100, 0}
 #define USUAL SMALL(100000)
-#define LARGE {100000, 32, 1024}
+#define LARGE {100000, 32, 1024, 0}
+#define CACHED(least, most) {0, CACHE_KEY_SIZE, most, least}
 
 #define ONLY(count) {1, {count}}
 #define SCALING {3, {1, 2, 8}}
@@ -16,6 +17,7 @@
 #define YCSB(operation, get_percent) {operation, get_percent, ZIPFIAN, 0}
 #define AMONG(records, operation) {operation, 0, UNIFORM, records}
 #define EACH_ONCE {OP_INSERT, 0, SHUFFLED, 0}
+#define GET_OR_FILL {0} /* Its methods have no script. */
 
 const struct workload workloads[WORKLOAD_COUNT] = {
     {"get", "uniform get",
@@ -77,5 +79,12 @@ const struct workload workloads[WORKLOAD_COUNT] = {
      &method_strategies, AMONG(2, OP_SLOW_TRANSFER), USUAL, TABLE_STRATEGIES, CONTENDING},
     {"long", "one long among short, 2 accounts",
      &method_long, AMONG(2, OP_SLOW_TRANSFER), USUAL, TABLE_LONG, ONLY(2)},
+
+    {"cache-fixed", "100-byte values",
+     &method_cache, GET_OR_FILL, CACHED(100, 100), TABLE_CACHE, ONE_AND_TWO},
+    {"cache-mixed", "50 B to 8 KiB",
+     &method_cache, GET_OR_FILL, CACHED(50, MAX_CACHE_VALUE_SIZE), TABLE_CACHE, ONE_AND_TWO},
+    {"cache-scan", "100-byte values",
+     &method_survival, GET_OR_FILL, CACHED(100, 100), TABLE_CACHE, ONLY(1)},
 };
 /* clang-format on */

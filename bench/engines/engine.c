@@ -3,8 +3,8 @@
 #include "basics.h"
 
 const struct engine *const engines[ENGINE_COUNT] = {
-    &engine_vershm, &engine_lmdb,       &engine_tdb,         &engine_sqlite,     &engine_redis,
-    &engine_floor,  &engine_optimistic, &engine_pessimistic, &engine_escalating,
+    &engine_vershm,    &engine_lmdb,  &engine_tdb,        &engine_sqlite,      &engine_redis,
+    &engine_memcached, &engine_floor, &engine_optimistic, &engine_pessimistic, &engine_escalating,
 };
 
 size_t engine_index(const struct engine *engine)
@@ -18,6 +18,12 @@ size_t engine_index(const struct engine *engine)
 void site_path(const struct site *site, const char *name, char path[PATH_MAX])
 {
     format_text(path, PATH_MAX, "%s/%s", site->directory, name);
+}
+
+void entry_found(struct entry *entry, const void *value, size_t size)
+{
+    memcpy(entry->value, value, MIN(size, entry->size));
+    entry->found_size = size;
 }
 
 void engine_get_many(const struct engine *engine, void *store, const struct shape *shape,

@@ -1,5 +1,5 @@
-/* What the benchmark asks of a store. An engine reports any failure, a missing record included,
- * through die(). */
+/* What the benchmark asks of a store. An engine reports any failure through die(). Except in a
+ * cache, a missing record is a failure. */
 #ifndef BENCH_ENGINE_H
 #define BENCH_ENGINE_H
 
@@ -7,8 +7,8 @@
 
 #include <limits.h>
 
-#define ENGINE_COUNT 9
-#define BATCH_RECORDS 64 /* The most that get_many() and load() are given at once. */
+#define ENGINE_COUNT 10
+#define BATCH_RECORDS 64 /* The most that load() and the _many() calls are given at once. */
 
 /* Where a store lives and what it must be ready for. */
 struct site {
@@ -17,6 +17,15 @@ struct site {
     /* What the workload does, so that a peer can be set up to suit it. */
     bool only_reads;
     bool only_transfers;
+    uint64_t cap_bytes; /* Not 0: be a cache, and evict to stay within this much memory. */
+};
+
+/* One record of a cache. */
+struct entry {
+    const char *key;
+    char *value;
+    size_t size;       /* Of the value to fill it with, and of the room for one that is fetched. */
+    size_t found_size; /* Set by a fetch; 0 for a miss. */
 };
 
 enum role {
@@ -37,6 +46,8 @@ struct engine {
      * close it. */
     void *(*open)(const struct site *site, bool create);
     void (*close)(void *store);
+
+    /* An engine that is only a cache has none of the calls from here to hold(). */
 
     /* Copies the value out. */
     void (*get)(void *store, const void *key, void *value);
@@ -62,6 +73,15 @@ struct engine {
     /* Optional. Takes the lock that locked_update() needs, and keeps it until the process dies. */
     void (*hold)(void *store, const void *key);
 
+    /* Optional. An engine that has these two and count() can be a cache. */
+    void (*fetch)(void *store, struct entry *entry);
+    void (*fill)(void *store, const struct entry *entry);
+    /* Optional. The same, pipelined. */
+    void (*fetch_many)(void *store, struct entry *entries, size_t count);
+    void (*fill_many)(void *store, const struct entry *entries, size_t count);
+    /* Optional. The number of records evicted so far. */
+    uint64_t (*evictions)(void *store);
+
     /* Optional. The number of records. */
     uint64_t (*count)(void *store);
     /* Optional: the space allocated to the files in the site serves otherwise. */
@@ -71,7 +91,7 @@ struct engine {
 };
 
 extern const struct engine engine_vershm, engine_lmdb, engine_tdb, engine_sqlite, engine_redis,
-    engine_floor, engine_optimistic, engine_pessimistic, engine_escalating;
+    engine_memcached, engine_floor, engine_optimistic, engine_pessimistic, engine_escalating;
 
 extern const struct engine *const engines[ENGINE_COUNT];
 
@@ -79,6 +99,9 @@ extern const struct engine *const engines[ENGINE_COUNT];
 size_t engine_index(const struct engine *engine);
 
 void site_path(const struct site *site, const char *name, char path[PATH_MAX]);
+
+/* Copies out what a fetch has found, as far as it fits. */
+void entry_found(struct entry *entry, const void *value, size_t size);
 
 void engine_get_many(const struct engine *engine, void *store, const struct shape *shape,
                      const void *keys, size_t count, void *values);

@@ -1,17 +1,13 @@
 /* Redis: a private server on a unix socket, with no TCP port and no persistence. Every operation is
- * one round trip: batches are MGET, and updates and transfers are a script, not WATCH and MULTI. */
+ * one round trip: batches are MGET, and updates and transfers are a script, not WATCH and MULTI.
+ * As a cache it has allkeys-lru, and its limit covers all that it allocates. */
 #include "basics.h"
-#include "engines/engine.h"
+#include "engines/server.h"
 
 #include <hiredis.h>
-#include <signal.h>
-#include <sys/un.h>
-#include <sys/wait.h>
-#include <unistd.h>
+#include <inttypes.h>
 
 #define SERVER "redis-server"
-#define START_PAUSE_NS NS_PER_MS
-#define START_ATTEMPTS 30000
 #define MAX_ARGUMENTS (1 + 2 * BATCH_RECORDS)
 
 /* Adds ARGV[i] to both counters of the value at KEYS[i]. */
@@ -36,10 +32,8 @@ struct store {
 static const char *version(void)
 {
     static char text[32];
-    FILE *output = popen(SERVER " --version", "r");
-    if (!output || fscanf(output, "%*s server v=%31s", text) != 1)
+    if (!server_version(SERVER " --version", " v=", text, sizeof text))
         die("cannot run " SERVER ": install it, or leave redis out of --engines");
-    pclose(output);
     return text;
 }
 
@@ -60,7 +54,7 @@ static void push_keys(struct store *store, const void *keys, size_t count)
         push(store, key_at(&store->shape, keys, i), store->shape.key_size);
 }
 
-/* Sends the arguments that were pushed. The caller frees the reply. */
+/* Sends the arguments that were pushed. The caller frees the reply. A string may be nil. */
 static redisReply *call(struct store *store, int reply_type)
 {
     redisReply *reply = redisCommandArgv(store->connection, store->argument_count, store->arguments,
@@ -68,7 +62,8 @@ static redisReply *call(struct store *store, int reply_type)
     store->argument_count = 0;
     if (!reply)
         die("Redis: %s", store->connection->errstr);
-    if (reply->type != reply_type)
+    bool is_miss = reply->type == REDIS_REPLY_NIL && reply_type == REDIS_REPLY_STRING;
+    if (reply->type != reply_type && !is_miss)
         die("Redis: %s", reply->type == REDIS_REPLY_ERROR ? reply->str : "unexpected reply");
     return reply;
 }
@@ -83,38 +78,27 @@ static uint64_t call_for_integer(struct store *store)
 
 static pid_t start_server(const struct site *site, const char *socket_path)
 {
-    pid_t pid = fork_bound();
-    if (pid != 0)
-        return pid;
-    execlp(SERVER, SERVER, "--port", "0", "--unixsocket", socket_path, "--unixsocketperm", "600",
-           "--dir", site->directory, "--save", "", "--appendonly", "no", "--latency-tracking", "no",
-           "--logfile", "/dev/null", (char *)NULL);
-    die_errno("cannot run " SERVER);
-}
-
-static redisContext *connect_to_server(const char *socket_path, pid_t starting)
-{
-    for (unsigned attempt = 1;; attempt++) {
-        redisContext *connection = redisConnectUnix(socket_path);
-        if (connection && !connection->err)
-            return connection;
-        if (!connection || !starting || attempt == START_ATTEMPTS ||
-            waitpid(starting, NULL, WNOHANG) != 0)
-            die("Redis: no server answers at %s", socket_path);
-        redisFree(connection);
-        sleep_ns(START_PAUSE_NS);
-    }
+    char cap_bytes[24]; /* To Redis too, 0 means no limit. */
+    format_text(cap_bytes, sizeof cap_bytes, "%" PRIu64, site->cap_bytes);
+    /* clang-format off */
+    return server_start(site, (const char *[]){
+        SERVER, "--port", "0", "--unixsocket", socket_path, "--unixsocketperm", "600",
+        "--dir", site->directory, "--save", "", "--appendonly", "no", "--latency-tracking", "no",
+        "--logfile", "/dev/null", "--maxmemory", cap_bytes,
+        "--maxmemory-policy", site->cap_bytes ? "allkeys-lru" : "noeviction", NULL});
+    /* clang-format on */
 }
 
 static void *store_open(const struct site *site, bool create)
 {
     struct store *store = allocate(1, sizeof *store);
     store->shape = site->shape;
-    struct sockaddr_un address;
-    format_text(address.sun_path, sizeof address.sun_path, "%s/socket", site->directory);
+    struct sockaddr_un address = server_address(site);
     if (create)
         store->server = start_server(site, address.sun_path);
-    store->connection = connect_to_server(address.sun_path, store->server);
+    store->connection = redisConnectUnix(address.sun_path);
+    if (!store->connection || store->connection->err)
+        die("Redis: no server answers at %s", address.sun_path);
     push_text(store, "SCRIPT");
     push_text(store, "LOAD");
     push_text(store, add_script);
@@ -128,10 +112,7 @@ static void store_close(void *handle)
 {
     struct store *store = handle;
     redisFree(store->connection);
-    if (store->server) {
-        kill(store->server, SIGKILL); /* It has nothing to save. */
-        waitpid(store->server, NULL, 0);
-    }
+    server_stop(store->server);
     free(store);
 }
 
@@ -213,6 +194,55 @@ static void transfer(void *handle, const void *keys)
     add(handle, keys, 2);
 }
 
+static void take_answer(struct entry *entry, const redisReply *reply)
+{
+    if (reply->type == REDIS_REPLY_NIL)
+        entry->found_size = 0;
+    else
+        entry_found(entry, reply->str, reply->len);
+}
+
+static void fetch(void *handle, struct entry *entry)
+{
+    push_text(handle, "GET");
+    push_keys(handle, entry->key, 1);
+    redisReply *reply = call(handle, REDIS_REPLY_STRING);
+    take_answer(entry, reply);
+    freeReplyObject(reply);
+}
+
+static void fetch_many(void *handle, struct entry *entries, size_t count)
+{
+    push_text(handle, "MGET");
+    for (size_t i = 0; i < count; i++)
+        push_keys(handle, entries[i].key, 1);
+    redisReply *reply = call(handle, REDIS_REPLY_ARRAY);
+    for (size_t i = 0; i < count; i++)
+        take_answer(&entries[i], reply->element[i]);
+    freeReplyObject(reply);
+}
+
+static void write_entries(struct store *store, const char *command, const struct entry *entries,
+                          size_t count)
+{
+    push_text(store, command);
+    for (size_t i = 0; i < count; i++) {
+        push_keys(store, entries[i].key, 1);
+        push(store, entries[i].value, entries[i].size);
+    }
+    freeReplyObject(call(store, REDIS_REPLY_STATUS));
+}
+
+static void fill(void *handle, const struct entry *entry)
+{
+    write_entries(handle, "SET", entry, 1);
+}
+
+static void fill_many(void *handle, const struct entry *entries, size_t count)
+{
+    write_entries(handle, "MSET", entries, count);
+}
+
 static uint64_t count(void *handle)
 {
     push_text(handle, "DBSIZE");
@@ -249,6 +279,10 @@ const struct engine engine_redis = {
     .insert = put,
     .load = load,
     .remove = remove_record,
+    .fetch = fetch,
+    .fill = fill,
+    .fetch_many = fetch_many,
+    .fill_many = fill_many,
     .count = count,
     .memory_bytes = memory_bytes,
 };

@@ -37,6 +37,10 @@ static void *store_open(const struct site *site, bool create)
     site_path(site, "store", path);
     vershm_options options = VERSHM_OPTIONS_INIT;
     options.flags = create ? VERSHM_CREATE : 0;
+    if (create && site->cap_bytes) {
+        options.flags |= VERSHM_EVICT;
+        options.max_size = site->cap_bytes;
+    }
     must(vershm_open(path, &options, &store->db));
     return store;
 }
@@ -195,6 +199,32 @@ static uint64_t escalating_transfer(void *handle, const void *keys, uint64_t wor
     return run_transfer(handle, keys, work_ns, false, &retry);
 }
 
+static void fetch(void *handle, struct entry *entry)
+{
+    struct store *store = handle;
+    vershm_info info;
+    vershm_status status =
+        vershm_get(store->db, key_bytes(store, entry->key), entry->value, entry->size, &info);
+    if (status != VERSHM_NOT_FOUND)
+        must(status);
+    entry->found_size = status == VERSHM_OK ? info.size : 0;
+}
+
+static void fill(void *handle, const struct entry *entry)
+{
+    struct store *store = handle;
+    must(vershm_put(store->db, key_bytes(store, entry->key), vershm_mem(entry->value, entry->size),
+                    VERSHM_ANY, NULL));
+}
+
+static uint64_t evictions(void *handle)
+{
+    struct store *store = handle;
+    vershm_stats stats = VERSHM_STATS_INIT;
+    must(vershm_stat(store->db, VERSHM_STAT_QUICK, &stats));
+    return stats.evictions;
+}
+
 static uint64_t count(void *handle)
 {
     struct store *store = handle;
@@ -224,6 +254,9 @@ const struct engine engine_vershm = {
     .transfer = transfer,
     .remove = remove_record,
     .hold = hold,
+    .fetch = fetch,
+    .fill = fill,
+    .evictions = evictions,
     COMMON_CALLS,
 };
 

@@ -18,4 +18,8 @@ extern const struct method method_shares;
 extern const struct method method_strategies;
 extern const struct method method_long;
 
+/* cache.c */
+extern const struct method method_cache;
+extern const struct method method_survival;
+
 #endif

@@ -119,12 +119,12 @@ static void draw_line(FILE *file, const struct layout *layout, const struct row 
     }
 }
 
-static void draw_heading(FILE *file, const struct report *report, const struct layout *layout)
+static void draw_heading(FILE *file, const struct layout *layout)
 {
     char text[256] = "best of";
     const char *before = " ";
     for (size_t i = 0; i < ENGINE_COUNT; i++)
-        if (engines[i]->role == ROLE_PEER && report->options->engines[i]) {
+        if (engines[i]->role == ROLE_PEER && layout->rows->cells[i].count > 0) {
             size_t used = strlen(text);
             format_text(text + used, sizeof text - used, "%s%s", before, engines[i]->title);
             before = ", ";
@@ -153,7 +153,7 @@ void report_chart(const struct report *report, FILE *file)
             "<rect class=\"card\" x=\".5\" y=\".5\" width=\"%d\" height=\"%d\" rx=\"6\"/>\n",
             layout.width, layout.height, layout.width, layout.height, style, layout.width - 1,
             layout.height - 1);
-    draw_heading(file, report, &layout);
+    draw_heading(file, &layout);
     const struct row *rows = layout.rows;
     for (int line = 0; line < layout.lines; line++, rows += layout.panels)
         draw_line(file, &layout, rows, TOP + line * LINE_HEIGHT);

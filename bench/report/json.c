@@ -48,9 +48,11 @@ static json_t *machine_json(const struct report *report)
 
 static json_t *options_json(const struct options *options)
 {
-    return json_pack("{sI si sI so}", "duration_ms", (json_int_t)(options->duration_ns / NS_PER_MS),
-                     "rounds", (int)options->rounds, "seed", (json_int_t)options->seed, "records",
-                     options->records ? json_integer((json_int_t)options->records) : json_null());
+    return json_pack("{sI si sI so sI}", "duration_ms",
+                     (json_int_t)(options->duration_ns / NS_PER_MS), "rounds", (int)options->rounds,
+                     "seed", (json_int_t)options->seed, "records",
+                     options->records ? json_integer((json_int_t)options->records) : json_null(),
+                     "cap_bytes", (json_int_t)options->cap_bytes);
 }
 
 void report_json(const struct report *report, FILE *file)

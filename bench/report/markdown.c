@@ -1,6 +1,8 @@
 /* Tables are padded, so that they read as well in a terminal as on a page. */
 #include "report/report.h"
 
+#include "cache/load.h"
+
 #include <inttypes.h>
 #include <math.h>
 
@@ -208,8 +210,15 @@ static void print_setup(const struct report *report, FILE *file)
             before[0] == ',' ? ".\n" : "", options->rounds, options->rounds == 1 ? "" : "s",
             options->duration_ns / NS_PER_MS);
     if (options->records)
-        fprintf(file, "- Every store has %" PRIu64 " records, whatever a row's title says.\n",
+        fprintf(file,
+                "- Every store but a cache has %" PRIu64 " records, whatever a row's title says.\n",
                 options->records);
+    if (report_has_table(report, TABLE_CACHE) || report_has_table(report, TABLE_SURVIVAL))
+        fprintf(file,
+                "- Caches: %" PRIu64 " MiB each, for %d-byte keys that with their values total %d "
+                "times that. Servers are timed one request at a time, and otherwise pipelined by "
+                "%d.\n",
+                options->cap_bytes / BYTES_PER_MIB, CACHE_KEY_SIZE, LOAD_TO_CAP, BATCH_RECORDS);
     for (size_t i = 0; i < WORKLOAD_COUNT; i++)
         if (report->skipped[i])
             fprintf(file, "- Skipped for want of room: %s.\n", workloads[i].name);

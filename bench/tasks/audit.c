@@ -105,3 +105,9 @@ void task_audit_empty(struct worker *worker)
 {
     audit_structure(worker, 0);
 }
+
+void task_audit_cache(struct worker *worker)
+{
+    if (worker->crew->engine->check)
+        worker->crew->engine->check(worker->store);
+}

@@ -96,7 +96,7 @@ static void move_to_own_processor(unsigned index)
         sched_setaffinity(0, sizeof allowed, &allowed);
 }
 
-static void start_together(struct worker *worker)
+void start_together(struct worker *worker)
 {
     move_to_own_processor(worker->index);
     atomic_fetch_sub(&worker->crew->board->absent, 1);

@@ -27,6 +27,21 @@ task task_put_frozen;
 /* Takes the lock of the next step's key and keeps it. */
 task task_hold;
 
+/* Not a task, but how each run begins: returns once all the workers of the turn have called it. */
+void start_together(struct worker *worker);
+
+/* cache.c: get-or-fill, for the requests of the seat's pass. Every value read is checked. */
+
+/* One request at a time, until the pass ends or the board says stop. */
+task task_cache_run;
+/* In batches, if the engine has them: all the gets, and then the fills of those that missed. */
+task task_cache_run_pipelined;
+/* Only the gets. */
+task task_cache_probe;
+/* Times each fill, and after stopping the clock asks the engine whether it evicted. */
+task task_cache_time_fills;
+task task_cache_count;
+
 /* audit.c: these fail unless the store holds just what the crew's steps should have left. */
 
 /* A store that was loaded, and whose workers all began at position 0. */
@@ -35,5 +50,7 @@ task task_audit_loaded;
  * their position and begins at the previous worker's end. */
 task task_audit_inserted;
 task task_audit_empty;
+/* A cache may hold any of its records, so this is only the engine's own check. */
+task task_audit_cache;
 
 #endif

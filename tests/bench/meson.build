@@ -1,4 +1,4 @@
-bench_tests = executable('bench-tests', 'audit.c', 'program.c', 'statistics.c',
+bench_tests = executable('bench-tests', 'audit.c', 'cache.c', 'program.c', 'statistics.c',
   dependencies: [test_support_dep, bench_dep],
 )
 test('bench', bench_tests,

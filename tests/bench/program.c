@@ -9,7 +9,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define TINY "--records", "200", "--duration", "1", "--rounds", "1"
+#define TINY "--records", "200", "--cap", "4", "--duration", "1", "--rounds", "1"
 #define start(...) \
     start_with((const char *[]){"vershm-bench", "--directory", test_dir(), __VA_ARGS__, NULL})
 #define must_exit(code, ...) must_end_with(start(__VA_ARGS__), code)
@@ -80,9 +80,43 @@ static size_t engines_expected(const struct workload *workload)
 {
     if (workload->mix.operation == OP_SLOW_TRANSFER)
         return 3;
+    if (workload->table == TABLE_CACHE)
+        return 3; /* vershm, Redis and memcached. */
     if (workload->table == TABLE_DEATH || workload->table == TABLE_SHARES)
         return 4; /* Neither Redis nor the floor has a lock to hold. */
     return workload->mix.operation == OP_INSERT ? 5 : 6; /* The floor cannot grow. */
+}
+
+static double median_of(const json_t *all, const char *workload, const char *table,
+                        const char *detail, const char *engine)
+{
+    const json_t *rows = json_object_get(all, "rows");
+    for (size_t i = 0; i < json_array_size(rows); i++) {
+        const json_t *row = json_array_get(rows, i);
+        const json_t *cell = json_object_get(json_object_get(row, "engines"), engine);
+        if (cell && strcmp(text_of(row, "workload"), workload) == 0 &&
+            strcmp(text_of(row, "table"), table) == 0 &&
+            strcmp(text_of(row, "detail"), detail) == 0)
+            return json_number_value(json_object_get(cell, "median"));
+    }
+    fail("%s has no figure for %s in %s: %s", workload, engine, table, detail);
+}
+
+/* A cache that was cold, or had another cap than TINY's, would fall outside these bounds. */
+static void caches_must_be_warm_and_capped(const json_t *all)
+{
+    static const char *const caches[] = {"vershm", "redis", "memcached"};
+    const int64_t most_records = 4 * MIB / (40 + 100);
+    for (size_t i = 0; i < COUNT_OF(caches); i++) {
+        must_lie_in(1000 * median_of(all, "cache-fixed", "held", "", caches[i]), most_records / 4,
+                    most_records);
+        must_lie_in(median_of(all, "cache-fixed", "hits", "hit ratio", caches[i]), 50, 85);
+        must_lie_in(
+            median_of(all, "cache-fixed", "hits", "exact LRU of as many records", caches[i]), 60,
+            80);
+    }
+    must(median_of(all, "cache-fixed", "fills", "fills that evict, slowest", "vershm") <=
+         median_of(all, "cache-fixed", "fills", "all fills, slowest", "vershm"));
 }
 
 Test(program, every_workload_keeps_its_invariants_on_every_engine)
@@ -93,11 +127,13 @@ Test(program, every_workload_keeps_its_invariants_on_every_engine)
     for (size_t i = 0; i < WORKLOAD_COUNT; i++)
         must_say(engines_measured(all, workloads[i].name) == engines_expected(&workloads[i]),
                  "%s lacks an engine", workloads[i].name);
+    caches_must_be_warm_and_capped(all);
     json_decref(all);
     for (size_t table = 0; table < TABLE_COUNT; table++)
         must_contain("stdout", tables[table].title);
     must_contain("results.md", "## Crossover");
     must_contain("results.svg", "crash-atomic transfer");
+    must_contain("results.svg", "best of LMDB, TDB, SQLite, Redis<");
     must_contain("results.svg", "</svg>");
 }
 
@@ -133,6 +169,7 @@ Test(program, mistakes_are_named_before_anything_runs)
     static const char *const mistakes[][2] = {
         {"--workloads", "gett"}, {"--engines", "lmbd"}, {"--processes", "257"},
         {"--duration", "1s"},    {"--rounds", "-1"},    {"--output", "/nowhere/results"},
+        {"--cap", "1025"},
     };
     for (size_t i = 0; i < COUNT_OF(mistakes); i++) {
         must_exit(2, mistakes[i][0], mistakes[i][1]);
@@ -142,8 +179,11 @@ Test(program, mistakes_are_named_before_anything_runs)
 
 Test(program, an_interrupted_run_leaves_no_file_or_server)
 {
-    pid_t pid = start("-w", "get", "-e", "redis", "-n", "200", "-d", "60000");
-    await_until(any_file_matches("vershm-bench-*/redis/socket"));
-    kill(pid, SIGTERM);
-    must_end_with(pid, 128 + SIGTERM); /* It exits only once it has reaped every descendant. */
+    static const char *const runs[][2] = {{"get", "redis"}, {"cache-fixed", "memcached"}};
+    for (size_t i = 0; i < COUNT_OF(runs); i++) {
+        pid_t pid = start("-w", runs[i][0], "-e", runs[i][1], "-n", "200", "-d", "60000");
+        await_until(any_file_matches("vershm-bench-*/*/socket"));
+        kill(pid, SIGTERM);
+        must_end_with(pid, 128 + SIGTERM); /* It exits only once it has reaped every descendant. */
+    }
 }
