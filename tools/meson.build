@@ -15,9 +15,10 @@ base_sources = files(
 format_sources = files(
   'formats/base64.c', 'formats/edit.c', 'formats/input.c', 'formats/json.c', 'formats/lines.c',
 )
-# What stat, top, locks and ls show of a store.
+# What get, ls, stat, top and locks show of a store.
 view_sources = files(
-  'views/activity.c', 'views/listing.c', 'views/lock_tree.c', 'views/metrics.c', 'views/screen.c',
+  'views/activity.c', 'views/fetch.c', 'views/listing.c', 'views/lock_tree.c', 'views/metrics.c',
+  'views/screen.c',
 )
 # Options, shared arguments and help.
 cmdline_sources = files('cmdline/arguments.c', 'cmdline/help.c', 'cmdline/options.c')
@@ -27,14 +28,15 @@ demo_sources = files('demo/bank.c', 'demo/race.c')
 serve_reader_sources = files('serve/etag.c', 'serve/merge.c')
 serve_sources = serve_reader_sources + files(
   'serve/access.c', 'serve/address.c', 'serve/conditions.c', 'serve/exchange.c', 'serve/listener.c',
-  'serve/overview.c', 'serve/records.c', 'serve/route.c', 'serve/server.c', 'serve/url.c',
+  'serve/overview.c', 'serve/records.c', 'serve/route.c', 'serve/server.c', 'serve/ttl.c',
+  'serve/url.c',
 )
 # The subcommands, and main().
 command_sources = files(
-  'commands/apply.c', 'commands/backup.c', 'commands/check.c', 'commands/create.c',
-  'commands/demo.c', 'commands/dump.c', 'commands/lock.c', 'commands/locks.c', 'commands/ls.c',
-  'commands/main.c', 'commands/record.c', 'commands/stat.c', 'commands/supervise.c',
-  'commands/top.c',
+  'commands/apply.c', 'commands/backup.c', 'commands/check.c', 'commands/convert.c',
+  'commands/create.c', 'commands/demo.c', 'commands/dump.c', 'commands/lock.c', 'commands/locks.c',
+  'commands/ls.c', 'commands/main.c', 'commands/record.c', 'commands/stat.c',
+  'commands/supervise.c', 'commands/top.c', 'commands/trim.c',
 )
 
 tools_include = include_directories('.')

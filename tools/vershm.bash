@@ -79,7 +79,7 @@ _vershm() {
     done
 
     case $option in
-    --key) _vershm_keys "$program" "${arguments[0]-}" "$current" ;;
+    --key | --prefix) _vershm_keys "$program" "${arguments[0]-}" "$current" ;;
     --salvage | --socket | --token-file) _vershm_files ;;
     esac
     [[ -z $option ]] || return 0
@@ -89,7 +89,7 @@ _vershm() {
     fi
     case $command,${#arguments[@]} in
     demo,*) ;;
-    put,1 | get,1 | del,1 | add,1 | wait,1 | ls,1 | dump,1)
+    put,1 | get,1 | del,1 | add,1 | touch,1 | wait,1 | ls,1 | dump,1)
         _vershm_keys "$program" "${arguments[0]}" "$current"
         ;;
     lock,1)

@@ -36,6 +36,18 @@ static void check_member(const json_t *member, const struct buffer *bytes)
     }
 }
 
+static void check_time(const json_t *member, int64_t time_ms)
+{
+    if (!member || json_is_null(member)) {
+        assert(time_ms == VERSHM_NO_EXPIRY);
+    } else if (json_is_string(member)) {
+        assert(time_ms == strtoll(json_string_value(member), NULL, 10));
+    } else {
+        double excess = (double)time_ms - json_number_value(member);
+        assert(json_is_number(member) && excess >= 0 && excess <= 1);
+    }
+}
+
 static void check_against_jansson(vershm_bytes line, const struct edit *edit)
 {
     json_error_t error;
@@ -48,6 +60,8 @@ static void check_against_jansson(vershm_bytes line, const struct edit *edit)
     check_member(json_object_get(object, "value"), &edit->value);
     assert(edit->deletes == json_is_true(json_object_get(object, "delete")));
     assert((edit->expected != VERSHM_ANY) == (json_object_get(object, "if_version") != NULL));
+    check_time(json_object_get(object, "expires_at_ms"), edit->expires_at_ms);
+    check_time(json_object_get(object, "ttl_ms"), edit->ttl_ms);
     json_decref(object);
 }
 
@@ -57,7 +71,10 @@ static void check_round_trip(const struct edit *edit)
     size_t size;
     FILE *out = open_memstream(&line, &size);
     assert(out);
-    write_json_record(out, buffer_bytes(&edit->key), buffer_bytes(&edit->value), 1);
+    write_json_record(out, &(vershm_record){.key = buffer_bytes(&edit->key),
+                                            .value = buffer_bytes(&edit->value),
+                                            .version = 1,
+                                            .expires_at_ms = edit->expires_at_ms});
     fclose(out);
     struct edit again = {0};
     struct cause cause;
@@ -65,6 +82,7 @@ static void check_round_trip(const struct edit *edit)
     assert(result == EDIT_PARSED);
     assert(same(&again.key, buffer_bytes(&edit->key)));
     assert(same(&again.value, buffer_bytes(&edit->value)));
+    assert(again.expires_at_ms == edit->expires_at_ms);
     edit_free(&again);
     free(line);
 }

@@ -32,6 +32,12 @@ Test(inspect, stat_counts_in_every_format)
     must(json_is_real(json_object_get(stats, "fragmentation")));
     must_eq(strtoull(json_string_value(json_object_get(stats, "id")), NULL, 16),
             vershm_store_id(db));
+    must_eq(member(stats, "expirations") + member(stats, "evictions") +
+                member(stats, "trimmed_bytes"),
+            0);
+    must_eq(member(stats, "format"), 2);
+    const json_t *options = json_object_get(stats, "options");
+    must(json_is_array(options) && json_array_size(options) == 0);
     json_decref(stats);
 
     text = must_print(run("stat", STORE, "--prometheus"), NULL);
@@ -150,7 +156,8 @@ Test(inspect, top_shows_the_trouble_at_any_size)
     await_until(exists(temp_path("tmux")) && finish(start_tmux("-N", "show", "-g")).code == 0);
     tmux("new-session", "-d", "-x", "80", "-y", "24", "sh", "-c",
          "\"$VERSHM\" top \"$0\" --interval 50ms; echo \"ended with $?\"; read x", STORE);
-    await_screen_with("0 records", "commits");
+    await_screen_with("0 records", "0 B trimmed, format 2, options: none", "commits", "expirations",
+                      "evictions");
 
     put_text(db, "hot\033[2J", "v");
     for (unsigned i = 0; i < 5000; i++)

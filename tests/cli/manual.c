@@ -3,15 +3,7 @@
 
 #include <fcntl.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <unistd.h>
-
-static const char *source_path(const char *name)
-{
-    const char *root = getenv("VERSHM_SOURCE");
-    must_say(root, "VERSHM_SOURCE must name the source tree");
-    return format("%s/%s", root, name);
-}
 
 static const char *source_text(const char *name)
 {
@@ -66,7 +58,7 @@ Test(manual, every_command_and_option_is_described)
         must_contain(offered, format("%s\n", name));
         must_be_described(name);
     }
-    must_ge(count, 18);
+    must_ge(count, 21);
 }
 
 Test(manual, completion_offers_keys_quoted)
@@ -78,6 +70,8 @@ Test(manual, completion_offers_keys_quoted)
     must_contain(completions(format("get %s bo", STORE)), "book/\\$\\(id\\)\\ 2\nbook/1\n");
     must_eq(strcmp(completions(format("del --if-version 3 %s p", STORE)), "pen\n"), 0);
     must_eq(strcmp(completions(format("lock %s --key user:", STORE)), "7\n"), 0);
+    must_eq(strcmp(completions(format("touch --ttl 1h %s p", STORE)), "pen\n"), 0);
+    must_eq(strcmp(completions(format("del %s --prefix p", STORE)), "pen\n"), 0);
     must_eq(strcmp(completions(format("put %s pen ", STORE)), "\n"), 0);
     store_finish(db);
 }

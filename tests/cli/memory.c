@@ -62,6 +62,7 @@ static void reset_files(void)
     put_text(db, "bytes\xff", "\xff\xfe");
     put_text(db, "count", "41");
     put_text(db, "long", repeated('l', 20000));
+    must_ok(vershm_put_until(db, BYTES("timed"), BYTES("v"), VERSHM_ANY, 32503680000000, NULL));
     must_ok(vershm_backup(db, "backup"));
     put_text(db, "later", "than the backup");
     vershm_close(db);
@@ -82,7 +83,24 @@ static vershm_status add_to_digest(vershm_bytes key, vershm_bytes value, uint64_
     return VERSHM_OK;
 }
 
-/* Stands for the records of each store, which must be whole, and the size of each other file. */
+struct digesting {
+    vershm *db;
+    uint64_t digest;
+};
+
+/* Only whether it expires counts, since a time to live gives another deadline in each run. */
+static vershm_status add_record(vershm_bytes key, vershm_bytes value, uint64_t version,
+                                void *context)
+{
+    struct digesting *digesting = context;
+    int64_t ttl_ms;
+    must_ok(vershm_ttl(digesting->db, key, &ttl_ms));
+    return add_to_digest(key, value, 2 * version + (ttl_ms != VERSHM_NO_EXPIRY),
+                         &digesting->digest);
+}
+
+/* Stands for the options and records of each store, which must be whole, and the size of each other
+ * file. */
 static uint64_t digest_of_files(void)
 {
     uint64_t digest = 0;
@@ -97,7 +115,10 @@ static uint64_t digest_of_files(void)
         uint64_t content = 0;
         vershm_status status = vershm_open(entry->d_name, &options, &db);
         if (status == VERSHM_OK) {
-            must_ok(vershm_scan(db, BYTES(""), add_to_digest, &content));
+            vershm_stats stats = store_stats(db);
+            struct digesting records = {db, stats.max_bytes + stats.flags};
+            must_ok(vershm_scan(db, BYTES(""), add_record, &records));
+            content = records.digest;
             store_finish(db);
         } else {
             must_give(status, VERSHM_INCOMPATIBLE);
@@ -303,6 +324,10 @@ Test(memory, commands_on_one_record)
         {.words = {"get", "store", "missing"}, .code = 1},
         {.words = {"del", "store", "text"}},
         {.words = {"add", "store", "count", "1"}},
+        {.words = {"put", "store", "new", "value", "--ttl=1y"}, .sampled = true},
+        {.words = {"add", "store", "new", "1", "--ttl=1y"}, .sampled = true},
+        {.words = {"touch", "store", "long", "--ttl=1y"}},
+        {.words = {"del", "store", "--prefix=te"}},
         {.words = {"wait", "store", "count", "--version=7"}},
         {.words = {"lock", "store", "--key=text", "--name=job", "--", "echo", "ran"}},
     };
@@ -336,6 +361,10 @@ Test(memory, commands_that_make_files)
     const struct scenario scenarios[] = {
         {.words = {"create", "new"}},
         {.words = {"create", "store"}},
+        {.words = {"create", "new", "--max-size=4M", "--evict"}, .sampled = true},
+        {.words = {"create", "store", "--max-size=4M", "--evict"}, .code = 5, .sampled = true},
+        {.words = {"convert", "store", "--max-size=4M", "--evict"}},
+        {.words = {"trim", "store"}, .varies = true},
         {.words = {"backup", "store", "backup"}},
         {.words = {"backup", "store", "store"}, .code = 2, .varies = true},
         {.words = {"restore", "backup", "new"}},
@@ -347,7 +376,7 @@ Test(memory, commands_that_make_files)
 #define THREE_LINES                                                                 \
     "{\"key\":\"first\",\"value\":\"a string that outgrows the lexer's buffer\"}\n" \
     "{\"key\":\"second\",\"value\":{\"a\":[12345678901234567890,\"b\"]}}\n"         \
-    "{\"key\":\"third\",\"value_base64\":\"//4=\"}\n"
+    "{\"key\":\"third\",\"value_base64\":\"//4=\",\"ttl_ms\":86400000}\n"
 
 Test(memory, load)
 {

@@ -1,4 +1,4 @@
-/* put, get, del, add, ls and wait. */
+/* put, get, del, add, ls and wait. expiry.c has what they do with deadlines. */
 #include "run.h"
 
 Test(records, second_editor_is_refused_with_both_versions)
@@ -38,6 +38,50 @@ Test(records, any_bytes_come_back_exactly)
     must_print(run("put", STORE, "YQBi", "\xfe", "--base64-key"), "1\n");
     must_print(run("get", STORE, "YQBi", "--base64-key", "--json"),
                "{\"key\":\"a\\u0000b\",\"value_base64\":\"/g==\",\"version\":1}\n");
+    store_finish(db);
+}
+
+Test(records, del_by_prefix_prints_how_many_went)
+{
+    vershm *db = store_open();
+    const char *keys[] = {"a", "a/", "a/1", "a/2", "b/a/"};
+    for (size_t i = 0; i < COUNT_OF(keys); i++)
+        put_text(db, keys[i], "v");
+    must_print(run("del", STORE, "--prefix", "a/"), "3\n");
+    must_print(run("del", STORE, "--prefix", "a/"), "0\n");
+    must_print(run("ls", STORE), "a\t1\t1\nb/a/\t1\t1\n");
+    must_print(run("del", STORE, "--all"), "2\n");
+    must_print(run("ls", STORE), "");
+    store_finish(db);
+}
+
+Test(records, del_with_an_unset_variable_deletes_nothing)
+{
+    vershm *db = store_open();
+    put_text(db, "k", "v");
+    must_refuse(run("del", STORE, "--prefix", ""), 2, "use --all");
+    must_refuse(run("del", STORE, "--prefix="), 2, "use --all");
+    must_refuse(run("del", STORE, "--prefix"), 2, "needs a value");
+    must_refuse(run("del", STORE), 2, "too few");
+    must_refuse(run("del", STORE, ""), 2, "1 to 1024");
+    must_refuse(run("del", STORE, "k", "--prefix=k"), 2, "together");
+    must_refuse(run("del", STORE, "other", "--all"), 2, "together");
+    must_refuse(run("del", STORE, "--prefix=other", "--all"), 2, "together");
+    must_refuse(run("del", STORE, "--prefix=k", "--if-version=7"), 2, "together");
+    must_refuse(run("del", STORE, "--prefix=k", "--base64-key"), 2, "together");
+    must_hold(db, "k", "v");
+    store_finish(db);
+}
+
+Test(records, del_by_prefix_stops_at_a_lock_and_says_how_far_it_got)
+{
+    vershm *db = store_open();
+    fill(db, 20);
+    vershm_txn *txn = hold(db, "filler/7", VERSHM_PESSIMISTIC_WRITE);
+    const char *message =
+        must_refuse(run("del", STORE, "--prefix=filler/", "--timeout=0"), 4, "filler/7");
+    vershm_abort(txn);
+    must_contain(message, format("(deleted %" PRIu64 " record", 20 - store_stats(db).records));
     store_finish(db);
 }
 

@@ -20,6 +20,13 @@ const char *vershm_program(void)
     return path;
 }
 
+const char *source_path(const char *name)
+{
+    const char *root = getenv("VERSHM_SOURCE");
+    must_say(root, "VERSHM_SOURCE must name the source tree");
+    return format("%s/%s", root, name);
+}
+
 static void write_all(int fd, vershm_bytes bytes)
 {
     if (bytes.size)

@@ -33,6 +33,8 @@ struct run {
 
 /* The path of the command under test. */
 const char *vershm_program(void);
+/* The path of a file in the source tree. */
+const char *source_path(const char *name);
 
 struct run start_words(struct setup setup, const char *const *words);
 /* Closes the input and waits. */

@@ -238,6 +238,29 @@ Test(safety, kill_at_any_moment_leaves_all_whole)
     store_finish(db);
 }
 
+static void judge_conversion(vershm *none)
+{
+    (void)none;
+    vershm *db = store_open();
+    judge_store(db);
+    vershm_close(db);
+}
+
+Test(safety, killed_convert_or_trim_loses_no_record)
+{
+    vershm *db = store_open();
+    fill(db, 4 * KILL_RECORDS);
+    for (unsigned i = KILL_RECORDS; i < 4 * KILL_RECORDS; i++) {
+        char key[32];
+        snprintf(key, sizeof key, "filler/%u", i);
+        must_ok(vershm_delete(db, vershm_str(key), VERSHM_ANY, NULL));
+    }
+    kill_at_random((const char *[]){"trim", STORE, NULL}, judge_store, db);
+    vershm_close(db);
+    kill_at_random((const char *[]){"convert", STORE, "--max-size=64M", NULL}, judge_conversion,
+                   NULL);
+}
+
 static void use_test_dir(void)
 {
     setenv("TMPDIR", test_dir(), true);

@@ -100,8 +100,9 @@ static int send_request(const struct request *request)
 {
     if (!request->stored)
         vershm_delete(db, vershm_str("k"), VERSHM_ANY, NULL);
-    else if (!holds(request->stored))
-        put_text(db, "k", request->stored);
+    else if (!holds(request->stored)) /* The expiry adds a header to the reply. */
+        must_ok(vershm_put_ttl(db, vershm_str("k"), vershm_str(request->stored), VERSHM_ANY,
+                               INT32_MAX, NULL));
     int fd = raw_connect();
     raw_send(fd, text("%s %s HTTP/1.1\r\nHost: localhost\r\nContent-Length: %zu\r\n%s\r\n",
                       request->method, request->path, strlen(request->body), request->headers));
@@ -231,6 +232,8 @@ Test(memory, writes)
          "old", 400, false},
         {"PUT", "/records/k", AUTHORIZED "If-Match: *\r\n", "new", "old", "new", 200, false},
         {"PUT", "/records/k", AUTHORIZED "If-None-Match: *\r\n", "new", "old", "old", 412, false},
+        {"PUT", "/records/k", AUTHORIZED "Vershm-TTL: 3600\r\n", "new", "old", "new", 200, false},
+        {"PUT", "/records/k", AUTHORIZED "Vershm-TTL: 1h\r\n", "new", "old", "old", 400, false},
         {"DELETE", "/records/k", AUTHORIZED, "", "old", NULL, 204, false},
         {"POST", "/records/k", AUTHORIZED, "new", "old", "old", 405, false},
     };
@@ -250,10 +253,13 @@ Test(memory, patches)
     sweep_allocations(requests, COUNT_OF(requests));
 }
 
-/* It exits with 6 and says why, or else serves. */
+/* It exits with 6 and says why, or else serves. A store that evicts is opened twice. */
 Test(memory, start)
 {
-    db = store_open();
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= VERSHM_EVICT;
+    options.max_size = 64 * MIB;
+    db = store_open_at(store_path(), &options);
     struct starvation *plan = starvation_new();
     setenv("LC_ALL", "C", true);
     for (int lasting = 0; lasting <= 1; lasting++) {

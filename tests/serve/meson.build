@@ -2,13 +2,17 @@ serve_tests = executable('serve_tests',
   'client.c',
   'conditions.c',
   'contention.c',
+  'expiry.c',
   'lifetime.c',
   'overview.c',
   'patch.c',
   'records.c',
   'safety.c',
   'server.c',
-  c_args: '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+  c_args: [
+    '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+    '-DFIXTURE_DIRECTORY="@0@"'.format(meson.project_source_root() / 'tests/release/fixtures'),
+  ],
   dependencies: [test_support_dep, vershm_dep, jansson_dep],
 )
 test('serve', serve_tests, suite: 'serve', depends: vershm_exe, timeout: 300)

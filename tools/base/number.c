@@ -29,33 +29,32 @@ bool parse_int(const char *text, int64_t *value)
 
 /* A number with an optional fraction, and the suffix that follows it. */
 struct quantity {
+    uint64_t whole;
     uint64_t millionths;
     const char *suffix;
 };
 
 static bool parse_quantity(const char *text, struct quantity *quantity)
 {
+    *quantity = (struct quantity){0};
     size_t whole_size = strspn(text, digits);
-    uint64_t whole = 0;
-    if (whole_size && !parse_uint(vershm_mem(text, whole_size), &whole))
+    if (whole_size && !parse_uint(vershm_mem(text, whole_size), &quantity->whole))
         return false;
     const char *at = text + whole_size;
-    uint64_t fraction = 0;
     if (at[0] == '.' && isdigit((unsigned char)at[1])) {
         at++;
         for (uint64_t weight = 100000; isdigit((unsigned char)*at); weight /= 10)
-            fraction += weight * (uint64_t)(*at++ - '0');
+            quantity->millionths += weight * (uint64_t)(*at++ - '0');
     }
     quantity->suffix = at;
-    return at > text && !__builtin_mul_overflow(whole, 1000000, &whole) &&
-           !__builtin_add_overflow(whole, fraction, &quantity->millionths);
+    return at > text;
 }
 
 /* Rounds up, so that a short wait does not become none. */
 static bool scale(struct quantity quantity, uint64_t unit, uint64_t *value)
 {
-    uint64_t fraction = (quantity.millionths % 1000000 * unit + 999999) / 1000000;
-    return !__builtin_mul_overflow(quantity.millionths / 1000000, unit, value) &&
+    uint64_t fraction = (quantity.millionths * unit + 999999) / 1000000;
+    return !__builtin_mul_overflow(quantity.whole, unit, value) &&
            !__builtin_add_overflow(*value, fraction, value);
 }
 
@@ -73,20 +72,21 @@ bool parse_size(const char *text, uint64_t *bytes)
     return scale(size, prefix ? (uint64_t)1024 << 10 * (prefix - prefixes) : 1, bytes);
 }
 
-bool parse_duration_ms(const char *text, int32_t *duration_ms)
+bool parse_duration_ms(const char *text, int64_t max_ms, int64_t *duration_ms)
 {
     static const struct {
         const char *suffix;
         uint64_t unit_ms;
-    } units[] = {{"ms", 1}, {"s", 1000}, {"", 1000}, {"m", 60000}, {"h", 3600000}, {"d", 86400000}};
+    } units[] = {{"ms", 1},      {"s", 1000},   {"", 1000},    {"m", 60000},
+                 {"h", 3600000}, {"d", DAY_MS}, {"y", YEAR_MS}};
     struct quantity duration;
     if (!parse_quantity(text, &duration))
         return false;
     for (size_t i = 0; i < sizeof units / sizeof units[0]; i++) {
         uint64_t value;
         if (strcmp(duration.suffix, units[i].suffix) == 0 &&
-            scale(duration, units[i].unit_ms, &value) && value <= INT32_MAX) {
-            *duration_ms = (int32_t)value;
+            scale(duration, units[i].unit_ms, &value) && value <= (uint64_t)max_ms) {
+            *duration_ms = (int64_t)value;
             return true;
         }
     }

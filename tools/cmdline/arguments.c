@@ -4,6 +4,7 @@
 #include "base/message.h"
 #include "cmdline/options.h"
 #include "formats/base64.h"
+#include "views/metrics.h"
 
 #include <stdlib.h>
 
@@ -16,7 +17,28 @@ vershm_options creation_options(const struct call *call)
         usage_error(call->command, "--max-size must be from %dM to %dG",
                     VERSHM_MIN_STORE_SIZE >> 20, (int)(VERSHM_MAX_STORE_SIZE >> 30));
     options.mode = option_mode(call, "mode", options.mode);
+    options_exclude(call, "evict", "evict-expiring");
+    options_exclude(call, "evict", "no-evict");
+    options_exclude(call, "evict-expiring", "no-evict");
+    for (const struct store_option *option = store_options; option->name; option++) {
+        if (option_given(call, option->name))
+            options.flags |= option->flag;
+    }
+    if (option_given(call, "no-evict"))
+        options.flags |= VERSHM_NO_EVICT;
     return options;
+}
+
+bool lacks_cap(const vershm_options *options)
+{
+    return (options->flags & (VERSHM_EVICT | VERSHM_EVICT_EXPIRING)) && !options->max_size;
+}
+
+int advise_on_cap(const vershm_options *options, int code)
+{
+    if (code == CODE_USAGE && lacks_cap(options))
+        say("add --max-size, the size at which eviction begins");
+    return code;
 }
 
 int open_store(const char *path, uint32_t flags, vershm **db)

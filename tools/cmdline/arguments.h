@@ -8,15 +8,29 @@
 
 #define MAX_SIZE_OPTION \
     .name = "max-size", .value = "S", .help = "Cap the file's size, as in 64M (default: 256G)"
+/* For a copy of a store, which keeps the original's cap if it evicts. */
+#define COPY_SIZE_OPTION \
+    .name = "max-size", .value = "S", .help = "The cap (default: 256G; the original's if it evicts)"
 #define MODE_OPTION \
     .name = "mode", .value = "MODE", .help = "Octal permissions, umask aside (default: 600)"
+#define EVICT_OPTION .name = "evict", .help = "At the cap, delete seldom used records to make room"
+#define EVICT_EXPIRING_OPTION \
+    .name = "evict-expiring", .help = "The same, but only records that have an expiry"
+#define NO_EVICT_OPTION .name = "no-evict", .help = "Do not evict: at the cap, refuse writes"
 
 #define TIMEOUT_OPTION \
     .name = "timeout", .value = "D", .help = "Wait this long for a locked record (default: 3s)"
 #define KEY_OPTION .name = "base64-key", .help = "KEY is in base64, as it must be to hold a NUL"
 
-/* Reads MAX_SIZE_OPTION and MODE_OPTION. */
+/* Reads the options above for size, mode and eviction. */
 vershm_options creation_options(const struct call *call);
+
+/* Whether they ask for eviction without a size. */
+bool lacks_cap(const vershm_options *options);
+
+/* For a copy of a store, where only the library can tell whether the original has a cap to keep:
+ * names the option after it has refused. Gives code. */
+int advise_on_cap(const vershm_options *options, int code);
 
 /* Opens an existing store with flags 0 or VERSHM_RDONLY. Reports a failure; gives the exit code. */
 int open_store(const char *path, uint32_t flags, vershm **db);

@@ -159,10 +159,22 @@ uint32_t option_mode(const struct call *call, const char *name, uint32_t absent)
 int32_t option_duration_ms(const struct call *call, const char *name, int32_t absent)
 {
     const char *text = option_text(call, name);
-    int32_t duration_ms = absent;
-    if (text && !parse_duration_ms(text, &duration_ms))
+    int64_t duration_ms = absent;
+    if (text && !parse_duration_ms(text, INT32_MAX, &duration_ms))
         bad_value(call, name, "a duration of up to 24 days, such as 200ms, 3s or 1m");
-    return duration_ms;
+    return (int32_t)duration_ms;
+}
+
+int64_t option_ttl_ms(const struct call *call, const char *name, int64_t absent)
+{
+    const char *text = option_text(call, name);
+    int64_t ttl_ms = absent;
+    if (text && !parse_duration_ms(text, MAX_TTL_MS, &ttl_ms))
+        usage_error(call->command,
+                    "--%s takes a duration such as 200ms, 30s, 5m, 12h, 7d or 1y, up to %dy, "
+                    "not '%s'",
+                    name, MAX_TTL_YEARS, text);
+    return ttl_ms;
 }
 
 int64_t argument_int(const struct call *call, size_t index, const char *name)

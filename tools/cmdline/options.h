@@ -30,6 +30,7 @@ uint64_t option_uint(const struct call *call, const char *name, uint64_t max, ui
 uint64_t option_size(const struct call *call, const char *name, uint64_t absent);
 uint32_t option_mode(const struct call *call, const char *name, uint32_t absent);
 int32_t option_duration_ms(const struct call *call, const char *name, int32_t absent);
+int64_t option_ttl_ms(const struct call *call, const char *name, int64_t absent);
 
 /* An argument, which messages call `name`. */
 int64_t argument_int(const struct call *call, size_t index, const char *name);

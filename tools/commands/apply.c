@@ -53,8 +53,11 @@ static void read_batch(struct input *input, struct batch *batch)
 static vershm_status stage(vershm_txn *txn, const struct edit *edit)
 {
     vershm_bytes key = buffer_bytes(&edit->key);
+    vershm_bytes value = buffer_bytes(&edit->value);
+    if (edit->ttl_ms != VERSHM_NO_EXPIRY)
+        return vershm_txn_put_ttl(txn, key, value, edit->expected, edit->ttl_ms);
     if (!edit->deletes)
-        return vershm_txn_put(txn, key, buffer_bytes(&edit->value), edit->expected);
+        return vershm_txn_put_until(txn, key, value, edit->expected, edit->expires_at_ms);
     /* Whoever needs the record to be there says so with if_version. */
     vershm_status status = vershm_txn_delete(txn, key, edit->expected);
     return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
@@ -114,7 +117,8 @@ const struct command apply_command = {
     .details =
         "Makes all of the changes in FILE, or in standard input, at one instant, or none.\n"
         "Each line has \"key\", then \"value\" or \"delete\":true, and optionally \"if_version\"\n"
-        "(0: absent). Exits with 3 if a record is at another version.\n",
+        "(0: absent). Exits with 3 if a record is at another version. A value may come\n"
+        "with \"ttl_ms\" or \"expires_at_ms\" (Unix time); otherwise it does not expire.\n",
     .example = "vershm apply /dev/shm/bank <<'END'\n"
                "{\"key\":\"alice\",\"value\":900,\"if_version\":1}\n"
                "{\"key\":\"bob\",\"value\":1100,\"if_version\":1}\n"

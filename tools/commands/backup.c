@@ -78,18 +78,27 @@ static int run_restore(const struct call *call)
     struct progress progress = progress_start("restoring");
     vershm_observer observer = progress_observer(&progress);
     interrupt_defer();
-    return progress_finish(&progress,
-                           vershm_restore(call->args[0], call->args[1], &options, &observer));
+    vershm_status status = vershm_restore(call->args[0], call->args[1], &options, &observer);
+    return advise_on_cap(&options, progress_finish(&progress, status));
 }
 
 const struct command restore_command = {
     .name = "restore",
-    .usage = "FILE STORE [--max-size S] [--mode MODE]",
+    .usage = "FILE STORE [--max-size S] [--mode MODE] [OPTION...]",
     .summary = "Make a store from a backup",
-    .details = "Makes a new store with the backup's records and versions, and a new id. Never\n"
+    .details = "Makes a new store with the backup's records, versions and deadlines, and a new\n"
+               "id. It evicts as the original did, unless an option says otherwise. Never\n"
                "overwrites. A damaged or cut backup exits with 5 and leaves no store.\n",
     .example = "vershm restore /var/backups/shop.bak /dev/shm/shop --mode 660\n",
-    .options = (const struct option_spec[]){{MAX_SIZE_OPTION}, {MODE_OPTION}, {0}},
+    .options =
+        (const struct option_spec[]){
+            {COPY_SIZE_OPTION},
+            {MODE_OPTION},
+            {EVICT_OPTION},
+            {EVICT_EXPIRING_OPTION},
+            {NO_EVICT_OPTION},
+            {0},
+        },
     .min_args = 2,
     .max_args = 2,
     .run = run_restore,

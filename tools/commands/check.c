@@ -86,7 +86,7 @@ const struct command check_command = {
             {.name = "salvage",
              .value = "NEW",
              .help = "Copy what is sound into the new store NEW"},
-            {MAX_SIZE_OPTION},
+            {COPY_SIZE_OPTION},
             {MODE_OPTION},
             {0},
         },

@@ -9,6 +9,7 @@ extern const struct command put_command;
 extern const struct command get_command;
 extern const struct command del_command;
 extern const struct command add_command;
+extern const struct command touch_command;
 extern const struct command ls_command;
 extern const struct command apply_command;
 extern const struct command wait_command;
@@ -21,6 +22,8 @@ extern const struct command dump_command;
 extern const struct command load_command;
 extern const struct command backup_command;
 extern const struct command restore_command;
+extern const struct command convert_command;
+extern const struct command trim_command;
 extern const struct command demo_command;
 extern const struct command serve_command;
 

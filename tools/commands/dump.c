@@ -1,4 +1,5 @@
 /* dump and load. */
+#include "base/clock.h"
 #include "base/interrupt.h"
 #include "base/message.h"
 #include "base/output.h"
@@ -8,20 +9,32 @@
 #include "commands/commands.h"
 #include "formats/input.h"
 #include "formats/json.h"
+#include "views/fetch.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 struct dump {
+    vershm *db;
+    struct buffer value;
     struct progress progress;
     uint64_t records;
 };
 
+/* A scan gives no deadline, and one that was read apart might belong to another value. */
 static vershm_status dump_record(vershm_bytes key, vershm_bytes value, uint64_t version,
                                  void *context)
 {
+    (void)value, (void)version;
     struct dump *dump = context;
-    write_json_record(stdout, key, value, version);
+    vershm_record record;
+    vershm_status status = fetch_record(dump->db, key, &dump->value, &record);
+    if (status == VERSHM_CANCELLED)
+        out_of_memory();
+    if (status != VERSHM_OK)
+        return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
+    write_json_record(stdout, &record);
     if (output_failed())
         return VERSHM_CANCELLED;
     progress_update(&dump->progress, ++dump->records, 0);
@@ -31,9 +44,10 @@ static vershm_status dump_record(vershm_bytes key, vershm_bytes value, uint64_t 
 static int run_dump(const struct call *call)
 {
     vershm *db = open_reader(call);
-    struct dump dump = {.progress = progress_start(on_terminal() ? NULL : "dumping")};
-    vershm_status status = vershm_scan(db, prefix_argument(call), dump_record, &dump);
+    struct dump dump = {.db = db, .progress = progress_start(on_terminal() ? NULL : "dumping")};
+    vershm_status status = vershm_scan_keys(db, prefix_argument(call), dump_record, &dump);
     progress_clear(&dump.progress);
+    free(dump.value.data);
     int code = status == VERSHM_CANCELLED ? CODE_DONE : report(status);
     vershm_close(db);
     return code;
@@ -46,6 +60,7 @@ const struct command dump_command = {
     .details =
         "Prints {\"key\":...,\"value\":...,\"version\":...} for each record whose key begins\n"
         "with PREFIX, in no order; key_base64 and value_base64 hold what is not UTF-8.\n"
+        "A record that expires also has expires_at_ms, in Unix time.\n"
         "Each record is whole, but only 'vershm backup' takes one point in time.\n",
     .example = "vershm dump /dev/shm/shop book/ > books.jsonl\n",
     .min_args = 1,
@@ -53,7 +68,22 @@ const struct command dump_command = {
     .run = run_dump,
 };
 
-static void finish_load(struct input *input, uint64_t written)
+static vershm_status write_edit(vershm *db, const struct edit *edit)
+{
+    vershm_bytes key = buffer_bytes(&edit->key);
+    vershm_bytes value = buffer_bytes(&edit->value);
+    if (edit->ttl_ms != VERSHM_NO_EXPIRY)
+        return vershm_put_ttl(db, key, value, VERSHM_ANY, edit->ttl_ms, NULL);
+    return vershm_put_until(db, key, value, VERSHM_ANY, edit->expires_at_ms, NULL);
+}
+
+static bool has_expired(const struct edit *edit)
+{
+    return edit->ttl_ms == 0 ||
+           (edit->expires_at_ms != VERSHM_NO_EXPIRY && edit->expires_at_ms <= unix_time_ms());
+}
+
+static void finish_load(struct input *input, uint64_t written, uint64_t expired)
 {
     char outcome[128] = "nothing was written";
     if (written > 0)
@@ -61,7 +91,12 @@ static void finish_load(struct input *input, uint64_t written)
                  "wrote %" PRIu64 " record%s: all before line %" PRIu64 ", and none from there on",
                  written, plural(written), input->lines.number);
     input_close(input, outcome);
-    if (input->code == CODE_DONE && isatty(STDERR_FILENO))
+    if (input->code != CODE_DONE || !isatty(STDERR_FILENO))
+        return;
+    if (expired > 0)
+        say("loaded %" PRIu64 " record%s, of which %" PRIu64 " had already expired", written,
+            plural(written), expired);
+    else
         say("loaded %" PRIu64 " record%s", written, plural(written));
 }
 
@@ -73,16 +108,18 @@ static int run_load(const struct call *call)
     interrupt_defer();
     struct edit edit = {0};
     uint64_t written = 0;
+    uint64_t expired = 0;
     while (input_next(&input, &edit)) {
-        vershm_status status =
-            vershm_put(db, buffer_bytes(&edit.key), buffer_bytes(&edit.value), VERSHM_ANY, NULL);
-        if (status == VERSHM_OK)
-            written++;
-        else
+        vershm_status status = write_edit(db, &edit);
+        if (status != VERSHM_OK) {
             input_refuse(&input, code_of(status), input.lines.number, vershm_last_error());
+            break;
+        }
+        written++;
+        expired += has_expired(&edit);
     }
     edit_free(&edit);
-    finish_load(&input, written);
+    finish_load(&input, written, expired);
     vershm_close(db);
     return input.code;
 }
@@ -91,10 +128,12 @@ const struct command load_command = {
     .name = "load",
     .usage = "STORE [FILE]",
     .summary = "Write records from JSON Lines",
-    .details = "Writes each line of FILE, or of standard input, as 'vershm put' would. Lines are\n"
-               "those of 'vershm dump'; their versions are passed over. A value that is not a\n"
-               "string is stored as its JSON text. At a bad line it stops, and says what it had\n"
-               "written. For all or nothing, use 'vershm apply'.\n",
+    .details =
+        "Writes each line of FILE, or of standard input, as 'vershm put' would. Lines are\n"
+        "those of 'vershm dump'; their versions are passed over. A record expires if its\n"
+        "line has \"expires_at_ms\" (Unix time) or \"ttl_ms\". A value that is not a string\n"
+        "is stored as its JSON text. At a bad line it stops, and says what it had\n"
+        "written. For all or nothing, use 'vershm apply'.\n",
     .example = "vershm load /dev/shm/shop books.jsonl\n"
                "echo '{\"key\":\"stock/42\",\"value\":100}' | vershm load /dev/shm/shop\n",
     .options = (const struct option_spec[]){{TIMEOUT_OPTION}, {0}},

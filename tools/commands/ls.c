@@ -1,3 +1,4 @@
+#include "base/alloc.h"
 #include "base/message.h"
 #include "base/output.h"
 #include "base/terminal.h"
@@ -5,7 +6,6 @@
 #include "cmdline/arguments.h"
 #include "cmdline/options.h"
 #include "commands/commands.h"
-#include "formats/json.h"
 #include "views/listing.h"
 
 #include <inttypes.h>
@@ -43,9 +43,8 @@ static void print_table(const struct listing *listing)
 static void print_line(const struct listing_row *row, bool json)
 {
     if (json) {
-        putchar('{');
-        write_json_bytes(stdout, "key", row->key);
-        printf(",\"version\":%" PRIu64 ",\"size\":%zu}\n", row->version, row->size);
+        write_json_row(stdout, row);
+        putchar('\n');
     } else {
         write_escaped(stdout, row->key, ESCAPE_FIELD);
         printf("\t%" PRIu64 "\t%zu\n", row->version, row->size);
@@ -87,7 +86,8 @@ const struct command ls_command = {
                "and backslashes in keys are escaped, so that a record is always one line.\n",
     .example = "vershm ls /dev/shm/shop book/\n",
     .options =
-        (const struct option_spec[]){{.name = "json", .help = "One JSON object a line"}, {0}},
+        (const struct option_spec[]){
+            {.name = "json", .help = "One JSON object a line, with any expires_at_ms"}, {0}},
     .min_args = 1,
     .max_args = 2,
     .run = run_ls,

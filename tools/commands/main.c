@@ -16,6 +16,7 @@ static const struct command *const commands[] = {
     &get_command,
     &del_command,
     &add_command,
+    &touch_command,
     &ls_command,
     &apply_command,
     &wait_command,
@@ -28,6 +29,8 @@ static const struct command *const commands[] = {
     &load_command,
     &backup_command,
     &restore_command,
+    &convert_command,
+    &trim_command,
     &demo_command,
 #ifdef HAVE_SERVE
     &serve_command,
@@ -40,9 +43,11 @@ static const struct {
     const char *theirs;
     const char *ours;
 } synonyms[] = {
-    {"set", "put"},     {"cat", "get"},     {"rm", "del"},      {"remove", "del"}, {"list", "ls"},
-    {"keys", "ls"},     {"incr", "add"},    {"init", "create"}, {"new", "create"}, {"info", "stat"},
-    {"export", "dump"}, {"import", "load"}, {"fsck", "check"},  {"watch", "wait"},
+    {"set", "put"},         {"cat", "get"},        {"rm", "del"},       {"remove", "del"},
+    {"list", "ls"},         {"keys", "ls"},        {"incr", "add"},     {"init", "create"},
+    {"new", "create"},      {"info", "stat"},      {"export", "dump"},  {"import", "load"},
+    {"fsck", "check"},      {"watch", "wait"},     {"expire", "touch"}, {"persist", "touch"},
+    {"upgrade", "convert"}, {"resize", "convert"}, {"compact", "trim"}, {"vacuum", "trim"},
 };
 
 /* Says why not, if it gives NULL. */

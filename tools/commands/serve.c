@@ -1,14 +1,16 @@
 /* vershm serve: the options, and the server's life from start to stop. docs/http.md is its manual.
  *
  * The parts of serve/, each depending only on those after it:
- *   server -> route -> records, overview, access -> conditions, url -> exchange
+ *   server -> route -> records, overview, access -> conditions, ttl, url -> exchange
  * with listener, address, merge and etag knowing nothing of requests. */
 #include "base/output.h"
+#include "cmdline/arguments.h"
 #include "cmdline/options.h"
 #include "commands/commands.h"
 #include "serve/access.h"
 #include "serve/listener.h"
 #include "serve/server.h"
+#include "views/metrics.h"
 
 #include <errno.h>
 #include <locale.h>
@@ -164,19 +166,42 @@ static int serve_until_stopped(const struct gateway *gateway, const struct setti
     return code;
 }
 
+/* A listing reads each record for its deadline. Through a handle that can write, that would make
+ * them all look used, and eviction could no longer tell which to keep. */
+static int open_for_listing(struct gateway *gateway, const char *path)
+{
+    gateway->listing_db = gateway->db;
+    if (gateway->read_only || !store_evicts(gateway->db))
+        return CODE_DONE;
+    int code = open_store(path, VERSHM_RDONLY, &gateway->listing_db);
+    if (code == CODE_DONE && vershm_is_unlinked(gateway->db))
+        return fail(CODE_SYSTEM, "%s was removed or replaced while it was being opened", path);
+    return code;
+}
+
+static int listen_and_serve(const struct gateway *gateway, const struct settings *settings,
+                            const sigset_t *signals)
+{
+    struct listener listener;
+    int code = settings->socket_path
+                   ? listen_on_path(&listener, settings->socket_path, settings->store_path)
+                   : listen_on_port(&listener, &settings->address, settings->port);
+    if (code == CODE_DONE)
+        code = serve_until_stopped(gateway, settings, &listener, signals);
+    listener_close(&listener);
+    return code;
+}
+
 static int serve_store(struct gateway *gateway, const struct settings *settings)
 {
     sigset_t signals = block_stop_signals();
     int code = report_file(vershm_open(settings->store_path, &settings->store, &gateway->db));
-    if (code != CODE_DONE)
-        return code;
-    struct listener listener;
-    code = settings->socket_path
-               ? listen_on_path(&listener, settings->socket_path, settings->store_path)
-               : listen_on_port(&listener, &settings->address, settings->port);
     if (code == CODE_DONE)
-        code = serve_until_stopped(gateway, settings, &listener, &signals);
-    listener_close(&listener);
+        code = open_for_listing(gateway, settings->store_path);
+    if (code == CODE_DONE)
+        code = listen_and_serve(gateway, settings, &signals);
+    if (gateway->listing_db != gateway->db)
+        vershm_close(gateway->listing_db);
     vershm_close(gateway->db);
     return code;
 }
@@ -227,9 +252,10 @@ const struct command serve_command = {
     .usage = "STORE [--port N | --socket PATH] [OPTION...]",
     .summary = "Serve the records over HTTP, with versions as ETags",
     .details = "Answers GET, HEAD, PUT, PATCH (JSON Merge Patch) and DELETE at /records/KEY,\n"
-               "with If-Match and If-None-Match. /records?prefix=P&limit=N lists keys, and\n"
-               "/metrics is for Prometheus. Prints its address once it listens. SIGTERM or\n"
-               "SIGINT finishes the requests under way and stops it.\n"
+               "with If-Match and If-None-Match. The header Vershm-TTL sets and reports a\n"
+               "record's seconds to live. /records?prefix=P&limit=N lists keys, and /metrics is\n"
+               "for Prometheus. Prints its address once it listens. SIGTERM or SIGINT finishes\n"
+               "the requests under way and stops it.\n"
                "\n"
                "Every user of this host can reach a port: keep them out with --socket or\n"
                "--token-file.\n",

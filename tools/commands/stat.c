@@ -18,6 +18,7 @@ static void print_text(const vershm_stats *stats, uint64_t id)
     }
     printf("%-15s %.1f%%\n", "fragmentation", 100 * fragmentation(stats));
     printf("%-15s %" PRIu32 "\n%-15s %016" PRIx64 "\n", "format", stats->format, "id", id);
+    printf("%-15s %s\n", "options", label_options(stats->flags).text);
 }
 
 static void print_json(const vershm_stats *stats, uint64_t id)
@@ -25,8 +26,17 @@ static void print_json(const vershm_stats *stats, uint64_t id)
     putchar('{');
     for (const struct metric *metric = metrics; metric->name; metric++)
         printf("\"%s\":%" PRIu64 ",", metric->name, metric_value(metric, stats));
-    printf("\"fragmentation\":%.4f,\"format\":%" PRIu32 ",\"id\":\"%016" PRIx64 "\"}\n",
+    printf("\"fragmentation\":%.4f,\"format\":%" PRIu32 ",\"id\":\"%016" PRIx64 "\",",
            fragmentation(stats), stats->format, id);
+    fputs("\"options\":[", stdout);
+    const char *comma = "";
+    for (const struct store_option *option = store_options; option->name; option++) {
+        if (stats->flags & option->flag) {
+            printf("%s\"%s\"", comma, option->name);
+            comma = ",";
+        }
+    }
+    puts("]}");
 }
 
 static int run_stat(const struct call *call)
@@ -52,9 +62,9 @@ const struct command stat_command = {
     .name = "stat",
     .usage = "STORE [--json | --prometheus]",
     .summary = "Print sizes and counters",
-    .details = "Prints the number of records, the space used and free, the live clients, and the\n"
-               "commits, conflicts, lock waits, timeouts, deadlocks and recoveries since the\n"
-               "store was made.\n",
+    .details = "Prints the number of records, the space used, free and trimmed, the live\n"
+               "clients, the store's format and options, and the commits, conflicts, lock waits,\n"
+               "timeouts, deadlocks, recoveries, expirations and evictions since it was made.\n",
     .example = "vershm stat /dev/shm/shop --json\n",
     .options =
         (const struct option_spec[]){

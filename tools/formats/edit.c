@@ -8,14 +8,27 @@
 #include "base/suggest.h"
 #include "formats/base64.h"
 
+#include <inttypes.h>
 #include <jansson.h>
 #include <stdarg.h>
 #include <stdlib.h>
 
-enum field { KEY, KEY_BASE64, VALUE, VALUE_BASE64, VERSION, IF_VERSION, DELETE, FIELD_COUNT };
+enum field {
+    KEY,
+    KEY_BASE64,
+    VALUE,
+    VALUE_BASE64,
+    VERSION,
+    IF_VERSION,
+    DELETE,
+    EXPIRES_AT_MS,
+    TTL_MS,
+    FIELD_COUNT
+};
 
 static const char *const field_names[FIELD_COUNT] = {
-    "key", "key_base64", "value", "value_base64", "version", "if_version", "delete",
+    "key",        "key_base64", "value",         "value_base64", "version",
+    "if_version", "delete",     "expires_at_ms", "ttl_ms",
 };
 
 struct token {
@@ -195,6 +208,69 @@ static bool read_condition(struct parser *parser, uint64_t *expected)
     return true;
 }
 
+/* jq and SQL write null for a field that a record lacks. */
+static bool has_time(const struct parser *parser, enum field field)
+{
+    return has(parser, field) && !json_is_null(parser->fields[field].json);
+}
+
+/* Exports write a 64-bit integer in quotes, or as a float if its column has gaps. A fraction is
+ * rounded up. */
+static bool parse_milliseconds(const struct token *token, uint64_t *time_ms)
+{
+    const json_t *json = token->json;
+    if (json_is_string(json))
+        return parse_uint(vershm_mem(json_string_value(json), json_string_length(json)), time_ms);
+    if (parse_uint(token->text, time_ms))
+        return true;
+    /* From 2^53 on, a double no longer holds every integer. */
+    double number = json_number_value(json);
+    if (!json_is_number(json) || number < 0 || number >= 0x1p53)
+        return false;
+    *time_ms = (uint64_t)number;
+    *time_ms += (double)*time_ms < number;
+    return true;
+}
+
+/* A negative time is refused, since other stores write -1 for "never". */
+static bool read_time(struct parser *parser, enum field field, int64_t max_ms, int64_t *time_ms)
+{
+    *time_ms = VERSHM_NO_EXPIRY;
+    if (!has_time(parser, field))
+        return true;
+    uint64_t given;
+    if (!parse_milliseconds(&parser->fields[field], &given) || given > (uint64_t)max_ms)
+        return refuse(parser,
+                      "\"%s\" must be a number of milliseconds from 0 to %" PRId64
+                      "; leave it out for no expiry",
+                      field_names[field], max_ms);
+    *time_ms = (int64_t)given;
+    return true;
+}
+
+/* As seconds, these are the years 2001 to 2286. As milliseconds they lie in 1970, and the record
+ * would vanish as it was written. */
+static bool looks_like_seconds(int64_t unix_time)
+{
+    return unix_time > 1000000000 && unix_time < 10000000000;
+}
+
+static bool read_expiry(struct parser *parser, struct edit *edit)
+{
+    if (has_time(parser, EXPIRES_AT_MS) && has_time(parser, TTL_MS))
+        return refuse(parser, "both \"expires_at_ms\" and \"ttl_ms\" are given");
+    if (edit->deletes && (has_time(parser, EXPIRES_AT_MS) || has_time(parser, TTL_MS)))
+        return refuse(parser, "both an expiry and \"delete\":true are given");
+    if (!read_time(parser, EXPIRES_AT_MS, VERSHM_NO_EXPIRY, &edit->expires_at_ms) ||
+        !read_time(parser, TTL_MS, MAX_TTL_MS, &edit->ttl_ms))
+        return false;
+    return !looks_like_seconds(edit->expires_at_ms) ||
+           refuse(parser,
+                  "\"expires_at_ms\" is %" PRId64 ", which is in 1970; if that is in seconds, "
+                  "multiply it by 1000",
+                  edit->expires_at_ms);
+}
+
 /* Passing over a condition, or what may be meant as one, could lose an update. */
 static bool check_dialect(struct parser *parser, enum edit_dialect dialect)
 {
@@ -229,7 +305,8 @@ static bool read_edit(struct parser *parser, struct edit *edit)
     if (edit->key.size == 0 || edit->key.size > VERSHM_MAX_KEY_SIZE)
         return refuse(parser, "a key has 1 to %d bytes, not %zu", VERSHM_MAX_KEY_SIZE,
                       edit->key.size);
-    return read_action(parser, edit) && read_condition(parser, &edit->expected);
+    return read_action(parser, edit) && read_condition(parser, &edit->expected) &&
+           read_expiry(parser, edit);
 }
 
 enum edit_result edit_parse(vershm_bytes line, enum edit_dialect dialect, struct edit *edit,

@@ -5,8 +5,8 @@
 #include "base/alloc.h"
 
 enum edit_dialect {
-    DIALECT_LOAD, /* key and value; a version is passed over. */
-    DIALECT_APPLY /* key, value or delete, and if_version. */
+    DIALECT_LOAD, /* key, value and an expiry; a version is passed over. */
+    DIALECT_APPLY /* The same or delete, and if_version. */
 };
 
 /* Start from {0}. It can be parsed into again and again. */
@@ -15,6 +15,9 @@ struct edit {
     struct buffer value;
     bool deletes;
     uint64_t expected; /* VERSHM_ANY if no version is named. */
+    /* At most one of these two is other than VERSHM_NO_EXPIRY. */
+    int64_t expires_at_ms;
+    int64_t ttl_ms;
 };
 
 struct cause {

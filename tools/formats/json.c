@@ -42,13 +42,21 @@ void write_json_bytes(FILE *out, const char *name, vershm_bytes bytes)
     json_decref(string);
 }
 
-void write_json_record(FILE *out, vershm_bytes key, vershm_bytes value, uint64_t version)
+void write_json_expiry(FILE *out, int64_t expires_at_ms)
+{
+    if (expires_at_ms != VERSHM_NO_EXPIRY)
+        fprintf(out, ",\"expires_at_ms\":%" PRId64, expires_at_ms);
+}
+
+void write_json_record(FILE *out, const vershm_record *record)
 {
     fputc('{', out);
-    write_json_bytes(out, "key", key);
+    write_json_bytes(out, "key", record->key);
     fputc(',', out);
-    write_json_bytes(out, "value", value);
-    fprintf(out, ",\"version\":%" PRIu64 "}\n", version);
+    write_json_bytes(out, "value", record->value);
+    fprintf(out, ",\"version\":%" PRIu64, record->version);
+    write_json_expiry(out, record->expires_at_ms);
+    fputs("}\n", out);
 }
 
 static int append_piece(const char *piece, size_t size, void *out)

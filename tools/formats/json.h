@@ -9,8 +9,11 @@
 /* "name":"text", or "name_base64":"..." if bytes is not UTF-8. Safe to show on a terminal. */
 void write_json_bytes(FILE *out, const char *name, vershm_bytes bytes);
 
+/* ,"expires_at_ms":N, or nothing for VERSHM_NO_EXPIRY. */
+void write_json_expiry(FILE *out, int64_t expires_at_ms);
+
 /* One line of a dump. */
-void write_json_record(FILE *out, vershm_bytes key, vershm_bytes value, uint64_t version);
+void write_json_record(FILE *out, const vershm_record *record);
 
 /* Appends the value as compact text. */
 void append_json(struct buffer *out, const json_t *json);

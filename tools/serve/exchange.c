@@ -21,6 +21,7 @@ static const char *const field_names[FIELD_COUNT] = {
     [FIELD_IF_MATCH] = MHD_HTTP_HEADER_IF_MATCH,
     [FIELD_IF_NONE_MATCH] = MHD_HTTP_HEADER_IF_NONE_MATCH,
     [FIELD_TRANSFER_ENCODING] = MHD_HTTP_HEADER_TRANSFER_ENCODING,
+    [FIELD_TTL] = TTL_HEADER,
 };
 
 static enum method method_named(const char *name)
@@ -162,6 +163,8 @@ static unsigned http_status_of(vershm_status status)
     case VERSHM_TIMEOUT:
     case VERSHM_DEADLOCK:
         return MHD_HTTP_LOCKED;
+    case VERSHM_INCOMPATIBLE: /* An expiry in a store of format 1. */
+        return MHD_HTTP_CONFLICT;
     case VERSHM_FULL:
         return MHD_HTTP_INSUFFICIENT_STORAGE;
     case VERSHM_TOO_BIG: /* Sizes are checked beforehand, which leaves the limit on clients. */
@@ -194,6 +197,7 @@ static struct MHD_Response *response_new(const struct reply *reply, const char *
     const char *const headers[][2] = {
         {MHD_HTTP_HEADER_CONTENT_TYPE, reply->content_type},
         {MHD_HTTP_HEADER_ETAG, etag},
+        {TTL_HEADER, reply->ttl.text[0] ? reply->ttl.text : NULL},
         {reply->hint_name, reply->hint_text},
         {MHD_HTTP_HEADER_CONNECTION, then_close ? "close" : NULL},
         {MHD_HTTP_HEADER_CACHE_CONTROL, "no-cache"},

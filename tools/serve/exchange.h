@@ -8,9 +8,12 @@
 
 #include <microhttpd.h>
 
+#define TTL_HEADER "Vershm-TTL"
+
 /* Constant while the server runs. */
 struct gateway {
     vershm *db;
+    vershm *listing_db; /* A handle whose reads do not count as use of a record. It may be db. */
     char *token;        /* NULL if none is asked for. */
     const char **hosts; /* Names that a Host header may give beside the server's own. NULL last. */
     bool read_only;
@@ -32,6 +35,7 @@ enum field {
     FIELD_IF_MATCH,
     FIELD_IF_NONE_MATCH,
     FIELD_TRANSFER_ENCODING,
+    FIELD_TTL,
     FIELD_COUNT
 };
 
@@ -39,6 +43,7 @@ struct reply {
     unsigned status; /* 0 until it is decided. */
     const char *content_type;
     uint64_t version;                  /* For the ETag. VERSHM_ABSENT: none. */
+    struct label ttl;                  /* For TTL_HEADER. Empty: none. */
     const char *hint_name, *hint_text; /* The header that a refusal calls for, such as Allow. */
     struct buffer body;
     bool for_shortage; /* The gateway's shortage_reply is sent in its place. */
@@ -56,6 +61,7 @@ struct exchange {
     void (*answer)(struct exchange *exchange); /* Runs once the body is here. */
     struct buffer key;
     struct buffer body;
+    int64_t ttl_ms; /* For a write, as vershm_put_ttl() takes it. */
     struct reply reply;
 };
 

@@ -1,12 +1,10 @@
 #include "serve/overview.h"
 
 #include "base/number.h"
-#include "formats/json.h"
 #include "serve/url.h"
 #include "views/listing.h"
 #include "views/metrics.h"
 
-#include <inttypes.h>
 #include <stdlib.h>
 
 enum { DEFAULT_LIMIT = 1000, MAX_LIMIT = 10000 };
@@ -72,10 +70,8 @@ static void write_page(FILE *out, const void *context)
     const struct listing *listing = &page->listing;
     fputs("{\"records\":[", out);
     for (size_t i = 0; i < listing->count; i++) {
-        const struct listing_row *row = &listing->rows[i];
-        fputs(i ? ",{" : "{", out);
-        write_json_bytes(out, "key", row->key);
-        fprintf(out, ",\"version\":%" PRIu64 ",\"size\":%zu}", row->version, row->size);
+        fputs(i ? "," : "", out);
+        write_json_row(out, &listing->rows[i]);
     }
     fputs("]", out);
     if (listing->more) {
@@ -92,7 +88,7 @@ static void answer_query(const struct query *query, size_t limit)
 {
     struct exchange *exchange = query->exchange;
     struct page page = {.prefix = buffer_bytes(&query->values[PREFIX])};
-    vershm_status status = listing_read(exchange->gateway->db, page.prefix,
+    vershm_status status = listing_read(exchange->gateway->listing_db, page.prefix,
                                         buffer_bytes(&query->values[AFTER]), limit, &page.listing);
     if (status == VERSHM_OK)
         reply_with(exchange, "application/json", write_page, &page);

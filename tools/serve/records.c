@@ -7,13 +7,14 @@
 #include "base/clock.h"
 #include "serve/conditions.h"
 #include "serve/merge.h"
+#include "serve/ttl.h"
+#include "views/fetch.h"
 
 #include <stdlib.h>
 #include <time.h>
 
 enum {
-    FIRST_READ_BYTES = 1000, /* Small enough for malloc's per-thread cache. */
-    MAX_PAUSE_SHIFT = 20,    /* The random pause after a lost race doubles up to 2^20 ns. */
+    MAX_PAUSE_SHIFT = 20, /* The random pause after a lost race doubles up to 2^20 ns. */
     PUT_CHECKED_RACES = 32
 };
 
@@ -22,45 +23,41 @@ static bool refuse_missing(struct exchange *exchange)
     return refuse(exchange, MHD_HTTP_NOT_FOUND, "there is no such record");
 }
 
-/* Gives VERSHM_ABSENT for a missing record. With no buffer, reads the version alone. */
-static bool read_record(struct exchange *exchange, struct buffer *value, uint64_t *version)
+/* Gives the version VERSHM_ABSENT for a missing record. With no buffer, reads no value. */
+static bool read_record(struct exchange *exchange, struct buffer *value, vershm_record *record)
 {
-    vershm_info info = {.size = FIRST_READ_BYTES};
-    vershm *db = exchange->gateway->db;
-    vershm_bytes key = buffer_bytes(&exchange->key);
-    vershm_status status;
-    *version = VERSHM_ABSENT;
-    do {
-        char *data = value ? buffer_try_reserve(value, info.size) : NULL;
-        if (value && !data)
-            return refuse_for_memory(exchange);
-        status = vershm_get(db, key, data, value ? value->capacity : 0, &info);
-    } while (value && status == VERSHM_TOO_SMALL);
-    bool found = status == VERSHM_OK || status == VERSHM_TOO_SMALL;
-    *version = found ? info.version : VERSHM_ABSENT;
-    if (found && value)
-        value->size = info.size;
-    return found || status == VERSHM_NOT_FOUND || refuse_for_store(exchange, status);
+    vershm_status status =
+        fetch_record(exchange->gateway->db, buffer_bytes(&exchange->key), value, record);
+    if (status != VERSHM_OK)
+        record->version = VERSHM_ABSENT;
+    if (status == VERSHM_CANCELLED)
+        return refuse_for_memory(exchange);
+    return status == VERSHM_OK || status == VERSHM_NOT_FOUND || refuse_for_store(exchange, status);
 }
 
 void answer_get(struct exchange *exchange)
 {
     struct reply *reply = &exchange->reply;
-    if (!read_record(exchange, &reply->body, &reply->version))
+    vershm_record record;
+    if (!read_record(exchange, &reply->body, &record))
         return;
-    if (reply->version == VERSHM_ABSENT) {
+    if (record.version == VERSHM_ABSENT) {
         refuse_missing(exchange);
         return;
     }
     reply->status = MHD_HTTP_OK;
     reply->content_type = "application/octet-stream";
+    reply->version = record.version;
+    ttl_report(exchange, record.expires_at_ms);
 }
 
 /* Reads the record for a write, and gives whether that may go ahead at *version. */
 static bool read_for_write(struct exchange *exchange, struct buffer *value, uint64_t *version)
 {
-    if (!read_record(exchange, value, version))
+    vershm_record record;
+    if (!read_record(exchange, value, &record))
         return false;
+    *version = record.version;
     /* RFC 9110, 13.2.1: what is a 404 without preconditions is a 404 with them. */
     if (*version == VERSHM_ABSENT && exchange->method != METHOD_PUT)
         return refuse_missing(exchange);
@@ -80,8 +77,9 @@ static bool conclude(struct exchange *exchange, vershm_status status, unsigned s
 static bool store(struct exchange *exchange, const struct buffer *value, uint64_t expected)
 {
     uint64_t version = VERSHM_ABSENT;
-    vershm_status status = vershm_put(exchange->gateway->db, buffer_bytes(&exchange->key),
-                                      buffer_bytes(value), expected, &version);
+    vershm_status status =
+        vershm_put_ttl(exchange->gateway->db, buffer_bytes(&exchange->key), buffer_bytes(value),
+                       expected, exchange->ttl_ms, &version);
     if (status == VERSHM_OK)
         exchange->reply.version = version;
     return conclude(exchange, status, expected == VERSHM_ABSENT ? MHD_HTTP_CREATED : MHD_HTTP_OK);

@@ -5,6 +5,7 @@
 #include "serve/conditions.h"
 #include "serve/overview.h"
 #include "serve/records.h"
+#include "serve/ttl.h"
 #include "serve/url.h"
 
 #include <strings.h>
@@ -116,7 +117,7 @@ static bool admit_write(struct exchange *exchange)
         return refuse(exchange, MHD_HTTP_UNSUPPORTED_MEDIA_TYPE,
                       "a PATCH needs Content-Type: " MERGE_PATCH_TYPE);
     }
-    return true;
+    return ttl_admit(exchange);
 }
 
 static bool route_record(struct exchange *exchange, const char *key)

@@ -11,6 +11,8 @@ const struct metric metrics[] = {
     {"free_bytes", METRIC_BYTES, offsetof(vershm_stats, free_bytes), "Free within the file."},
     {"fragment_bytes", METRIC_BYTES, offsetof(vershm_stats, fragment_bytes),
      "Free, but in partly used pages."},
+    {"trimmed_bytes", METRIC_BYTES, offsetof(vershm_stats, trimmed_bytes),
+     "Free, and given back to the system."},
     {"clients", METRIC_GAUGE, offsetof(vershm_stats, clients), "Live threads that have written."},
     {"commits", METRIC_COUNTER, offsetof(vershm_stats, commits),
      "Plain writes, and transactions that wrote or locked."},
@@ -23,8 +25,37 @@ const struct metric metrics[] = {
     {"deadlocks", METRIC_COUNTER, offsetof(vershm_stats, deadlocks), "Deadlocks broken."},
     {"recoveries", METRIC_COUNTER, offsetof(vershm_stats, recoveries),
      "Dead clients cleaned up after."},
+    {"expirations", METRIC_COUNTER, offsetof(vershm_stats, expirations),
+     "Expired records that writers have removed."},
+    {"evictions", METRIC_COUNTER, offsetof(vershm_stats, evictions),
+     "Records deleted to make room."},
     {0},
 };
+
+const struct store_option store_options[] = {
+    {"evict", VERSHM_EVICT},
+    {"evict-expiring", VERSHM_EVICT_EXPIRING},
+    {0},
+};
+
+struct label label_options(uint64_t flags)
+{
+    struct label label = {"none"};
+    size_t size = 0;
+    for (const struct store_option *option = store_options; option->name; option++) {
+        if ((flags & option->flag) && size < sizeof label.text)
+            size += (size_t)snprintf(label.text + size, sizeof label.text - size, "%s%s",
+                                     size ? "," : "", option->name);
+    }
+    return label;
+}
+
+bool store_evicts(vershm *db)
+{
+    vershm_stats stats = VERSHM_STATS_INIT;
+    return vershm_stat(db, VERSHM_STAT_QUICK, &stats) == VERSHM_OK &&
+           (stats.flags & (VERSHM_EVICT | VERSHM_EVICT_EXPIRING));
+}
 
 uint64_t metric_value(const struct metric *metric, const vershm_stats *stats)
 {
@@ -47,4 +78,15 @@ void write_prometheus(FILE *out, const vershm_stats *stats)
         fprintf(out, "# HELP %s %s\n# TYPE %s %s\n%s %" PRIu64 "\n", name, metric->help, name,
                 counter ? "counter" : "gauge", name, metric_value(metric, stats));
     }
+    fprintf(out,
+            "# HELP vershm_format Version of the file's format.\n"
+            "# TYPE vershm_format gauge\n"
+            "vershm_format %" PRIu32 "\n",
+            stats->format);
+    fputs("# HELP vershm_option 1 if the store has the option.\n"
+          "# TYPE vershm_option gauge\n",
+          out);
+    for (const struct store_option *option = store_options; option->name; option++)
+        fprintf(out, "vershm_option{name=\"%s\"} %d\n", option->name,
+                (stats->flags & option->flag) != 0);
 }

@@ -14,7 +14,7 @@
 #include <unistd.h>
 
 enum { PAIR_SPARK = 1, PAIR_WAITING, PAIR_STOPPED };
-enum { RATES_ROW = 3, RATES_COLUMNS = 30, SIDE_BY_SIDE_COLUMNS = 78, CLIENTS_COLUMNS = 43 };
+enum { RATES_ROW = 3, RATES_COLUMNS = 31, SIDE_BY_SIDE_COLUMNS = 78, CLIENTS_COLUMNS = 43 };
 
 /* A part of the screen, filled from the top. What does not fit is left out. */
 struct pane {
@@ -136,6 +136,9 @@ static void draw_summary(const char *path, const struct activity *activity)
              label_count(walked->records).text, plural(walked->records),
              label_size(walked->used_bytes).text, label_size(walked->file_bytes).text,
              label_size(walked->max_bytes).text, 100 * fragmentation(walked));
+    put_line(&pane, A_NORMAL, "%s trimmed, format %" PRIu32 ", options: %s",
+             label_size(walked->trimmed_bytes).text, walked->format,
+             label_options(walked->flags).text);
 }
 
 /* The newest sample is on the right, and the highest one shown fills its cell. */
@@ -158,10 +161,10 @@ static void draw_sparkline(int row, const struct series *series, size_t samples)
 
 static void draw_rates(struct pane *pane, const struct activity *activity)
 {
-    put_line(pane, A_REVERSE, "%-10s %9s %7s  %s", "RATES", "A SECOND", "TOTAL", "HISTORY");
+    put_line(pane, A_REVERSE, "%-11s %9s %7s  %s", "RATES", "A SECOND", "TOTAL", "HISTORY");
     for (size_t i = 0; i < activity->series_count && pane->row < pane->end_row; i++) {
         const struct series *series = &activity->series[i];
-        put_line(pane, A_NORMAL, "%-10s %9s %7s", series->name,
+        put_line(pane, A_NORMAL, "%-11s %9s %7s", series->name,
                  activity->samples > 1 ? brief(series->rates[0]).text : "-",
                  brief((double)series->total).text);
         draw_sparkline(pane->row - 1, series, activity->samples);
