@@ -16,11 +16,6 @@ static void insert(void)
     do_put(MISSING, value_size, VERSHM_ABSENT);
 }
 
-static void delete_alice(void)
-{
-    do_delete(ALICE, 1);
-}
-
 static void add_twice(void)
 {
     do_add();
@@ -100,7 +95,10 @@ SWEEP(large, get_that_pins, .prepare = prepare_large_value, .victim = get_alice,
       .victim_cue = is_copying, .partner = rewrite_large, .rival = replace_large_twice,
       .sights = SAW_PIN)
 SWEEP(large, put, .prepare = prepare_large_value, .victim = put_large)
-SWEEP(large, delete, .prepare = prepare_large_value, .victim = delete_large, .sights = SAW_DROP)
+SWEEP(large, delete, .prepare = prepare_large_value, .victim = delete_large, .sights = SAW_BURIAL)
+SWEEP(large, tombstone_of_a_dead_deleter, .prepare = prepare_large_value, .partner = delete_large,
+      .partner_cue = is_about_to_bury, .partner_fate = PARTNER_DIES_FIRST, .victim = do_reclaim,
+      .sights = SAW_DROP)
 
 static void wait_for_alice(void)
 {

@@ -120,6 +120,11 @@ static void scavenge(void)
     put(ALICE);
 }
 
+static void put_missing(void)
+{
+    put(MISSING);
+}
+
 static void delete_then_insert(void)
 {
     do_delete(ALICE, VERSHM_ANY);
@@ -167,7 +172,9 @@ SWEEP_FULL(refused_update, .victim = update, .gives = VERSHM_FULL)
 SWEEP_FULL(refused_large_put, .victim = put_large, .gives = VERSHM_FULL)
 SWEEP_FULL(refused_commit, .victim = transfer_to_bob, .gives = VERSHM_FULL)
 SWEEP_FULL(add, .victim = do_add)
-SWEEP_FULL(insert_in_place_of_a_deleted_record, .victim = delete_then_insert, .sights = SAW_DROP)
+SWEEP_FULL(insert_in_place_of_a_deleted_record, .victim = delete_then_insert, .sights = SAW_BURIAL)
+SWEEP_FULL(insert_in_place_of_a_tombstone, .partner = delete_alice, .partner_cue = is_about_to_bury,
+           .partner_fate = PARTNER_DIES_FIRST, .victim = put_missing, .sights = SAW_DROP)
 SWEEP_FULL(commit_of_deletes, .victim = delete_two_at_once, .sights = SAW_COMMITTED | SAW_RESERVE)
 SWEEP_FULL(delete_under_a_lock, .victim = lock_and_delete, .locks = 1 << ALICE,
            .sights = SAW_COMMITTED)

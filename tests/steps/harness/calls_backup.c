@@ -7,7 +7,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-enum { ARCHIVE_HEADER_BYTES = 16 };
+enum { ARCHIVE_HEADER_BYTES = 24 };
 
 static vershm_status yield_after_page(uint64_t done, uint64_t total, void *last_pause)
 {
@@ -26,6 +26,7 @@ static uint64_t read_records(FILE *file, struct access accesses[KEYS])
             uint32_t key_size;
             uint32_t value_size;
             uint64_t version;
+            uint64_t deadline_ms;
         } head;
         must_eq(fread(&head, sizeof head, 1, file), 1);
         vershm_bytes name = {bytes, le32toh(head.key_size)};

@@ -52,6 +52,11 @@ void update(void)
     do_put(ALICE, value_size, 1);
 }
 
+void delete_alice(void)
+{
+    do_delete(ALICE, 1);
+}
+
 void put_large(void)
 {
     do_put(ALICE, CHUNKED, VERSHM_ANY);
@@ -80,6 +85,11 @@ void yield_then_update(void)
 {
     puppet_halt(HALT_YIELD);
     update();
+}
+
+bool is_about_to_bury(const struct step *next)
+{
+    return step_is_in(next, "rebuild.c");
 }
 
 void prepare_accounts(void)

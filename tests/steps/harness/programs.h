@@ -25,9 +25,10 @@ void delete_range(uint32_t first, uint32_t count);
 void transfer(uint32_t from, uint32_t to);
 void transfer_under_locks(uint32_t from, uint32_t to);
 
-/* All four begin with ALICE. The update expects her as she was prepared. */
+/* All five begin with ALICE. The update and the delete expect her as she was prepared. */
 void get_alice(void);
 void update(void);
+void delete_alice(void);
 void put_large(void);
 void transfer_to_bob(void);
 
@@ -36,6 +37,9 @@ void commit_reads(void);
 
 /* For a partner. */
 void yield_then_update(void);
+
+/* A cue for a deleter that has made its tombstone, and has yet to drop it. */
+bool is_about_to_bury(const struct step *next);
 
 /* Writes ALICE, BOB and CAROL. The second makes value_size BIG. */
 void prepare_accounts(void);

@@ -2,6 +2,17 @@
 
 enum { BACKUP_NEXT_PAGE = 0xffffff }; /* See src/index/snapshot.h. */
 
+static void glance_below(const struct control *control, uint64_t entry, struct glance *glance)
+{
+    const struct segment *segment = (const void *)((const char *)control + word_offset(entry));
+    glance->nodes += entry_kind(entry) == ENTRY_NODE;
+    for (uint32_t i = 0; entry_kind(entry) == ENTRY_NODE && i < NODE_ENTRIES; i++)
+        glance_below(control, segment->slots[i], glance);
+    for (uint32_t i = 0; entry_kind(entry) == ENTRY_SEGMENT && i < word_top(entry) * BUCKET_SLOTS;
+         i++)
+        glance->dropped_slots += segment->slots[i] == WORD_DROPPED;
+}
+
 struct glance glance_at(const struct control *control)
 {
     struct glance glance = {.epoch = control->epoch,
@@ -12,7 +23,7 @@ struct glance glance_at(const struct control *control)
                             .lock_waits = control->totals.lock_waits,
                             .deadlocks = control->totals.deadlocks};
     for (size_t i = 0; i < COUNT_OF(glance.root); i++)
-        glance.root[i] = control->root[i];
+        glance_below(control, glance.root[i] = control->root[i], &glance);
     for (size_t page = 0; page < COUNT_OF(glance.classes); page++)
         glance.classes[page] = control->first_region.states[page] & PAGE_CLASS_MASK;
     return glance;
@@ -40,6 +51,14 @@ uint32_t sights_now(const struct control *control)
     return sights;
 }
 
+static bool is_auditing(const struct control *control)
+{
+    for (uint32_t id = 0; id < MAX_PUPPETS; id++)
+        if (control->clients[id].guards[CALL_GUARDS + GUARD_PAGE])
+            return true;
+    return false;
+}
+
 static enum sight sight_of_successor(uint64_t entry)
 {
     return entry_kind(entry) == ENTRY_NODE      ? SAW_SPLIT
@@ -61,9 +80,11 @@ uint32_t sights_since(const struct control *control, struct glance *glance)
                            SAW_RECARVE);
     bool carving = sights & (SAW_CARVING | SAW_RESERVE);
     return sights | sight_if(now.epoch > before.epoch && !carving, SAW_WRAP) |
+           sight_if(now.nodes > before.nodes, SAW_SPLIT) |
            sight_if(now.pages > before.pages, SAW_GROWTH) |
            sight_if(now.audits > before.audits, SAW_AUDIT) |
            sight_if(now.drops > before.drops, SAW_DROP) |
+           sight_if(now.dropped_slots > before.dropped_slots && !is_auditing(control), SAW_BURIAL) |
            sight_if(now.recoveries > before.recoveries, SAW_RECOVERY) |
            sight_if(now.lock_waits > before.lock_waits, SAW_QUEUE) |
            sight_if(now.deadlocks > before.deadlocks, SAW_DEADLOCK);

@@ -6,7 +6,7 @@
 #include "harness/puppet.h"
 
 enum sight {
-    /* Changes between two glances. Only the root's segments are watched. */
+    /* Changes between two glances. Rebuilds and vacating are seen only at the root. */
     SAW_REBUILD = 1 << 0,
     SAW_SPLIT = 1 << 1,
     SAW_VACATE = 1 << 2,
@@ -18,6 +18,7 @@ enum sight {
     SAW_RECOVERY = 1 << 8,
     SAW_QUEUE = 1 << 9,
     SAW_DEADLOCK = 1 << 10,
+    SAW_BURIAL = 1 << 19, /* A tombstone dropped, but not by an audit. */
     /* States at the second. */
     SAW_CARVING = 1 << 11,
     SAW_RESERVE = 1 << 12, /* Being carved. */
@@ -36,6 +37,8 @@ struct glance {
     uint64_t pages;
     uint64_t audits;
     uint64_t drops;
+    uint32_t dropped_slots;
+    uint32_t nodes;
     uint64_t recoveries;
     uint64_t lock_waits;
     uint64_t deadlocks;

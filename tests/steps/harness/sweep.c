@@ -118,14 +118,16 @@ static struct cast assemble(enum fate fate)
     struct cast cast = {0};
     excuses->locked = scene->locks;
     excuses->rival_backup = scene->sights & SAW_BACKUP;
-    /* Always one before the victim, whose steps depend on the number of clients. */
+    /* The victim's steps depend on the clients before and after it, so all fates have as many. */
     if (fate == BACKED_UP)
         cast.backup = start_and_attach(play_backup);
     else
         cast.rival = start_and_attach(fate == KILLED_ALONE ? play_idler : play_rival);
     cast.victim = start_and_attach(play_victim);
-    if (fate == BACKED_UP && scene->every_page)
+    if (scene->every_page && fate == BACKED_UP)
         cast.rival = start_and_attach(play_rival);
+    else if (scene->every_page)
+        start_and_attach(play_idler);
     cast.victim->cue = fate == SPARED ? trace_step : scene->victim_cue;
     if (scene->partner) {
         cast.partner = puppet_start(play_partner);
