@@ -50,16 +50,19 @@ static void must_survive_a_pass(uint32_t kind, size_t cold_size)
 
 Test(eviction_choice, often_read_records_survive_a_pass_over_cold_keys)
 {
+    skip_if_sanitized();
     must_survive_a_pass(VERSHM_EVICT, SIZE);
 }
 
 Test(eviction_choice, often_read_records_survive_a_pass_when_only_expiring_ones_may_go)
 {
+    skip_if_sanitized();
     must_survive_a_pass(VERSHM_EVICT_EXPIRING, SIZE);
 }
 
 Test(eviction_choice, often_read_records_survive_a_pass_over_smaller_values)
 {
+    skip_if_sanitized();
     must_survive_a_pass(VERSHM_EVICT, 150);
 }
 
@@ -104,6 +107,7 @@ typedef void usage(vershm *db);
 /* Returns how many of the hot records outlast a stream of writes, if they get only this use. */
 static uint64_t survivors_of(usage *use)
 {
+    skip_if_sanitized();
     vershm *db = store_open_with(VERSHM_EVICT, CAP);
     uint64_t cold = COLD;
     put_range(db, 0, HOT, SIZE);
@@ -226,6 +230,7 @@ static int64_t exact_lru_hits(const uint32_t *requests, uint64_t capacity)
 
 static void must_rival_lru(double exponent)
 {
+    skip_if_sanitized();
     const uint32_t *requests = zipfian_requests(exponent);
     vershm *db = store_open_with(VERSHM_EVICT, CAP);
     int64_t hits = 0;
@@ -248,7 +253,6 @@ Test(eviction_choice, hit_ratio_is_within_three_points_of_exact_lru)
 
 Test(eviction_choice, hit_ratio_is_within_three_points_of_exact_lru_under_a_mild_skew)
 {
-    skip_if_sanitized();
     must_rival_lru(0.7);
 }
 

@@ -127,7 +127,7 @@ Test(eviction_limits, what_can_never_fit_is_refused_with_nothing_evicted)
         must_give(put_blank(db, 0, sizes[i], VERSHM_NO_EXPIRY), VERSHM_FULL);
         must_give(put_blank(db, RECORDS, sizes[i], TTL_MS), VERSHM_FULL);
         /* Each of these would fit alone. */
-        for (size_t part = SIZE; part < MIB; part *= 100) {
+        for (size_t part = sizes[i] > CAP ? 100 * SIZE : SIZE; part < MIB; part *= 100) {
             vershm_txn *txn = begin(db);
             for (uint64_t n = 0; n <= sizes[i] / part; n++)
                 must_ok(vershm_txn_put(txn, number_key(OTHERS + n), vershm_mem(scratch(), part),

@@ -126,6 +126,7 @@ Test(eviction_room, no_write_is_refused_when_every_record_is_read_often)
 Test(eviction_room, space_moves_to_the_size_that_is_being_written)
 {
     enum { CAP = 8 * MIB };
+    skip_if_sanitized();
     static const size_t sizes[] = {100, 10 * KIB, 40, 300 * KIB, 1000, 3000, 200};
     vershm *db = store_open_with(VERSHM_EVICT, CAP);
     for (uint64_t i = 0; i < COUNT_OF(sizes); i++) {

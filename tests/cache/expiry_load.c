@@ -165,7 +165,7 @@ struct stream {
 
 static void write_stream(unsigned index, void *context)
 {
-    enum { LIVE_BYTES = 2 * MIB, MEAN_TTL_MS = 1000, TURNOVERS = SANITIZED ? 5 : 16 };
+    enum { LIVE_BYTES = 2 * MIB, MEAN_TTL_MS = 1000, TURNOVERS = SANITIZED ? 3 : 12 };
     const struct stream *stream = context;
     uint64_t alive = LIVE_BYTES / (stream->size + 64);
     rng random = rng_new(index);

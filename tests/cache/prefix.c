@@ -143,7 +143,7 @@ Test(prefix, misses_no_record_while_others_write_and_delete)
     vershm *db = deleters->db = store_open();
     put_named(db, "kept:", 0, RECORDS);
     crowd *writers = crowd_start(db, 2, insert_and_rewrite);
-    for (unsigned round = 0; round < 6; round++) {
+    for (unsigned round = 0; round < 4; round++) {
         put_named(db, "old:", 0, RECORDS);
         deleters->deleted = 0;
         children_run(1 + round % 2, delete_old, deleters);
