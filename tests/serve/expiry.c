@@ -147,23 +147,23 @@ Test(expiry, format_1_names_convert_and_serves_the_rest)
     serve_finish(db);
 }
 
+/* The values are empty, since those are the ones that a listing reads whole. */
 Test(expiry, get_counts_as_use_and_the_listing_does_not)
 {
-    static char value[10000];
+    enum { FRESH_RECORDS = 300000, BETWEEN_READS = 4000 };
     vershm_options options = VERSHM_OPTIONS_INIT;
     options.flags |= VERSHM_EVICT;
     options.max_size = 4 * MIB;
     vershm *db = store_open_at(store_path(), &options);
     server_start("--port", "0");
-    vershm_bytes bytes = vershm_mem(value, sizeof value);
-    must_ok(vershm_put(db, vershm_str("read"), bytes, VERSHM_ANY, NULL));
-    must_ok(vershm_put(db, vershm_str("listed"), bytes, VERSHM_ANY, NULL));
-    for (unsigned i = 0; i < 3 * options.max_size / sizeof value; i++) {
-        if (i % 32 == 0) {
+    put_text(db, "read", "");
+    put_text(db, "listed", "");
+    for (unsigned i = 0; i < FRESH_RECORDS; i++) {
+        if (i % BETWEEN_READS == 0) {
             must_eq(raw("GET", "/records/read", "", ""), 200);
             must_eq(raw("GET", "/records?prefix=listed", "", ""), 200);
         }
-        must_ok(vershm_put(db, number_key(i), bytes, VERSHM_ANY, NULL));
+        must_ok(vershm_put(db, number_key(i), vershm_str(""), VERSHM_ANY, NULL));
     }
     must_hold(db, "listed", NULL);
     must_eq(http("GET", "/metrics"), 200);
