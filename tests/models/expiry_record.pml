@@ -258,7 +258,11 @@ inline lock_acquire(mode) {
         }
             expired = !is_upgrade && is_past(value);
             if
+#ifdef UNDO_LEAVES_SHARERS
             :: expired && !is_kept_by_others -> atomic { lock_undo() } evict_dead_holders()
+#else
+            :: atomic { expired && !is_kept_by_others -> lock_undo() } evict_dead_holders()
+#endif
             :: atomic { !expired || is_kept_by_others -> granted = granted | ((key == x) << me) }
                 break
             fi

@@ -114,6 +114,7 @@ broken_variants = {
     ['DEAD_SHARERS_COUNT', 'serializable'],
     ['LOCKER_SKIPS_CLOCK', 'serializable'],
     ['UPGRADE_READS_CLOCK', 'endless'],
+    ['UNDO_LEAVES_SHARERS', 'endless'],
     ['READER_IGNORES_LOCKS', 'locked_records_stay'],
     ['CLOCK_READ_LAST', 'locked_records_stay'],
     ['TOMBSTONE_BY_STORE', 'one_lease_holder'],
