@@ -45,6 +45,14 @@ INTERNAL void guard_end_cleanup(struct actor *actor);
 /* Ends one piece of cleaning up. */
 INTERNAL void guard_clear_cleanup(struct actor *actor);
 
+/* While cleaning up, the call's own GUARD_PAGE is free. An audit or a packing keeps its page there,
+ * as it needs the other one to take blocks. 0 lets go. */
+static inline void guard_hold_page(struct actor *actor, uint64_t page_start)
+{
+    store_release(&actor->client->guards[GUARD_PAGE], page_start);
+    guard_fence();
+}
+
 static inline bool guard_is_cleaning(const struct actor *actor)
 {
     return actor->guards != actor->client->guards;

@@ -53,9 +53,9 @@ void presence_admit_all(int fd)
     (void)set_lock(fd, F_UNLCK, OPENERS_BYTE, TO_THE_END);
 }
 
-bool presence_is_excluded(struct file *file)
+enum answer presence_of_excluder(struct file *file)
 {
-    return would_conflict(file, F_RDLCK, OPENERS_BYTE, 1) == YES;
+    return would_conflict(file, F_RDLCK, OPENERS_BYTE, 1);
 }
 
 enum answer presence_of_openers(struct file *file)

@@ -72,6 +72,6 @@ INTERNAL enum answer presence_of_anyone(struct file *file);
 /* One exclusive lock over all of those, through a descriptor that may write: see replace.h. */
 INTERNAL bool presence_exclude_all(int fd);
 INTERNAL void presence_admit_all(int fd);
-INTERNAL bool presence_is_excluded(struct file *file);
+INTERNAL enum answer presence_of_excluder(struct file *file);
 
 #endif

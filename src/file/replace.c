@@ -58,13 +58,18 @@ void replace_end(struct store *store)
 vershm_status replace_vet(struct store *store, vershm_status joined)
 {
     uint64_t word = load_seq(&store->control->replacing);
-    if (joined == VERSHM_BUSY || (word && presence_is_excluded(&store->file)))
+    enum answer excluded = word ? presence_of_excluder(&store->file) : NO;
+    int cause = errno;
+    if (joined == VERSHM_BUSY || excluded == YES)
         return fail(VERSHM_BUSY, "%s is being converted", store->file.path);
     /* After the lock, under which the rename happens. */
     if (word && file_is_unlinked(&store->file)) {
         errno = ESTALE;
         return fail_system("%s has been converted, and must be opened again", store->file.path);
     }
+    errno = cause;
+    if (excluded == UNKNOWN)
+        return fail_system("cannot tell whether %s is being converted", store->file.path);
     if (word && joined == VERSHM_OK)
         (void)cas_seq(&store->control->replacing, word, 0);
     return joined;

@@ -35,6 +35,9 @@ vershm_status hole_punch_all(struct actor *actor)
     for (uint32_t page = FIRST_COMMON_PAGE;
          status == VERSHM_OK && (page = pageset_next(actor, PAGES_EMPTY, page)) != NO_PAGE; page++)
         status = punch(actor, page);
+    uint64_t unused = max_u64(load_seq(&actor->control->frontier), FIRST_COMMON_PAGE);
+    for (; status == VERSHM_OK && unused < actor_pages(actor); unused++)
+        status = punch(actor, (uint32_t)unused);
     return status;
 }
 

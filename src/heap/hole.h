@@ -13,7 +13,7 @@
 
 #include "heap/page.h"
 
-/* Punches every empty page. Both use GUARD_PAGE. */
+/* Punches every empty or unused page. Both use GUARD_PAGE. */
 INTERNAL vershm_status hole_punch_all(struct actor *actor);
 
 /* Makes up to `most` holes empty pages again, and counts them. VERSHM_FULL. */

@@ -27,10 +27,20 @@ static void note_untidy(struct actor *actor, const struct view *view)
     actor->has_untidy = true;
 }
 
-static void count_removal(struct actor *actor, const struct view *view)
+/* Leaves a segment to index_tidy_some(). */
+static void put_off_tidying(struct actor *actor)
 {
-    if (word_top(view->entry_word) == 1)
+    if (!load_relaxed(&actor->control->cursors.untidy))
+        store_relaxed(&actor->control->cursors.untidy, true);
+}
+
+HOT void count_removal(struct actor *actor, const struct view *view)
+{
+    /* A key that comes and goes should not take the smallest segment with it each time. */
+    if (word_top(view->entry_word) == 1) {
+        put_off_tidying(actor);
         return;
+    }
     /* A count that racing deletes get slightly wrong only moves the look. */
     uint64_t left = load_relaxed(&view->segment->removals_to_look);
     if (left > 1)
@@ -343,9 +353,11 @@ static vershm_status tidy_segment(struct actor *actor, const struct view *view)
     /* With room to double, or it might soon grow again. */
     if (live && !lent && segment_fit(UINT64_C(2) * live).buckets >= word_top(view->entry_word))
         return VERSHM_OK;
-    vershm_status status = replace_segment(actor, view, lent ? NEED_REPAY : NEED_SHRINK);
+    vershm_status status = replace_segment(actor, view, lent ? NEED_MOVE : NEED_SHRINK);
     if (lent)
         heap_flush(actor);
+    if (status == VERSHM_FULL)
+        put_off_tidying(actor);
     return status == VERSHM_FULL ? VERSHM_OK : status;
 }
 
@@ -355,6 +367,50 @@ OUT_OF_LINE void index_tidy_noted(struct actor *actor)
     actor->has_untidy = false;
     if (index_descend(actor, actor->untidy_hash, &view))
         (void)tidy_segment(actor, &view);
+}
+
+/* A hash that leads to a segment, if the block is one and is current. */
+static uint64_t hash_leading_to(struct actor *actor, uint64_t offset)
+{
+    uint64_t hash = 0;
+    for (uint32_t depth = ROOT_BITS; depth <= PATH_BITS; depth += NODE_BITS) {
+        struct segment *block = actor_follow(actor, offset, sizeof *block);
+        if (!block)
+            break;
+        uint32_t bits = (offset = load_relaxed(&block->parent)) ? NODE_BITS : ROOT_BITS;
+        hash = load_relaxed(&block->index) << (64 - bits) | hash >> bits;
+    }
+    return hash;
+}
+
+bool index_move_segment(struct actor *actor, uint64_t offset)
+{
+    struct view view;
+    if (!index_descend(actor, hash_leading_to(actor, offset), &view))
+        return false;
+    if (!view.segment || word_offset(view.entry_word) != offset)
+        return true;
+    return replace_segment(actor, &view, NEED_MOVE) == VERSHM_OK && !entry_stands(&view);
+}
+
+bool index_tidy_some(struct actor *actor)
+{
+    enum { BUCKETS_AT_A_TIME = 4096 };
+    struct cursors *cursors = &actor->control->cursors;
+    uint64_t hash = load_relaxed(&cursors->tidy);
+    if (!hash && !cas_seq(&cursors->untidy, true, false))
+        return false;
+    uint32_t buckets = 0;
+    do {
+        struct view view;
+        if (index_descend(actor, hash, &view) && view.segment) {
+            buckets += word_top(view.entry_word);
+            (void)tidy_segment(actor, &view);
+        }
+        hash = (hash | UINT64_MAX >> view.depth) + 1;
+    } while (hash && ++buckets < BUCKETS_AT_A_TIME);
+    store_relaxed(&cursors->tidy, hash);
+    return true;
 }
 
 static vershm_status tidy_entry(struct actor *actor, struct view *view, uint64_t hash,

@@ -52,9 +52,16 @@ enum burial {
 INTERNAL void index_bury(struct actor *actor, const struct view *view, enum burial burial);
 
 /* Shrinks the segment whose count the actor last found spent, if it is far larger than its records
- * need; or moves it out of the reserve. The second does so for every segment. */
+ * need; or moves it out of the reserve. */
 INTERNAL void index_tidy_noted(struct actor *actor);
+
+/* The same for the next few segments in turn, unless none was put off; or for all. */
+INTERNAL bool index_tidy_some(struct actor *actor);
 INTERNAL vershm_status index_tidy_all(struct actor *actor);
+
+/* Rebuilds the segment in this block into any block that is free already. Returns whether the index
+ * then no longer refers to it. */
+INTERNAL bool index_move_segment(struct actor *actor, uint64_t offset);
 
 HOT void index_tidy(struct actor *actor)
 {

@@ -70,7 +70,7 @@ vershm_status segment_prepare(struct actor *actor, uint64_t records, uint32_t ol
         return VERSHM_OK;
     /* At the old size, so that the old block can repay it. */
     *fit = (struct fit){LAST_SEGMENT_CLASS, old_buckets};
-    bool lent = need != NEED_REPAY && will_do(*fit, records, need) &&
+    bool lent = need != NEED_MOVE && will_do(*fit, records, need) &&
                 old_buckets <= whole_block(LAST_SEGMENT_CLASS).buckets &&
                 heap_refill_from_reserve(actor, fit->size_class, RESERVE_FOR_LOANS);
     return lent ? VERSHM_OK : VERSHM_FULL;

@@ -9,7 +9,7 @@
  */
 enum need {
     NEED_SHRINK, /* It is far too large. */
-    NEED_REPAY,  /* It lies in a block that the reserve has lent. */
+    NEED_MOVE,   /* Its block is wanted: the reserve has lent it, or its page is being packed. */
     NEED_ROOM,   /* It is crowded. */
     NEED_SLOT,   /* A key finds no slot in it. */
 };

@@ -3,6 +3,7 @@
 #include "clients/mutex.h"
 #include "records/claim_list.h"
 #include "records/write.h"
+#include "recovery/recovery.h"
 
 /* One change of the actor's part in a key's lock. */
 struct relock {
@@ -112,11 +113,17 @@ static vershm_status run_relock(struct actor *actor, struct relock *relock)
     return status;
 }
 
-/* Whether the record expired before the actor's claim on it, with no other lock to keep it. */
+/* Whether the record expired before the actor's claim on it, with no live lock to keep it. */
 static OUT_OF_LINE bool came_too_late(struct actor *actor, const struct key *key)
 {
     struct view view;
-    return index_find(actor, key, &view) == VERSHM_OK && !other_sharers(actor, &view, NULL, 0);
+    if (recovery_reap_holders(actor, key) != VERSHM_OK)
+        return false;
+    bool alone;
+    do
+        alone = index_find(actor, key, &view) == VERSHM_OK && !other_sharers(actor, &view, NULL, 0);
+    while (!view_holds(actor, &view));
+    return alone;
 }
 
 vershm_status lock_acquire(struct actor *actor, const struct key *key, enum claim_mode mode,

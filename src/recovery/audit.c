@@ -105,6 +105,7 @@ static void judge_blocks(struct actor *actor, uint32_t page, bool all)
         bool passed = deadline_ms <= now_ms;
         enum verdict verdict = all || passed ? audit_block(actor, offset, size_class) : STAYS;
         counts[verdict]++;
+        index_tidy(actor);
         if (verdict != GONE)
             soonest_ms = min_i64(soonest_ms, passed ? now_ms + EXPIRY_RETRY_MS : deadline_ms);
     }
@@ -119,23 +120,24 @@ static void judge_blocks(struct actor *actor, uint32_t page, bool all)
         pageset_add(actor, PAGES_SUSPECT, page);
 }
 
-static void begin_audit(struct actor *actor, uint32_t page)
+static void audit(struct actor *actor, uint32_t page, bool all)
 {
-    guard_set(actor, GUARD_PAGE, page_start(page));
-    guard_fence();
+    guard_hold_page(actor, page_start(page));
     add_seq(&actor->control->audits, 1);
+    if (all) {
+        pageset_remove(actor, PAGES_SUSPECT, page);
+        pageset_remove(actor, PAGES_WITH_TOMBSTONES, page);
+    }
+    judge_blocks(actor, page, all);
+    guard_hold_page(actor, 0);
 }
 
 void audit_page(struct actor *actor, uint32_t page)
 {
-    begin_audit(actor, page);
-    pageset_remove(actor, PAGES_SUSPECT, page);
-    pageset_remove(actor, PAGES_WITH_TOMBSTONES, page);
-    judge_blocks(actor, page, true);
+    audit(actor, page, true);
 }
 
 void audit_expired(struct actor *actor, uint32_t page)
 {
-    begin_audit(actor, page);
-    judge_blocks(actor, page, false);
+    audit(actor, page, false);
 }

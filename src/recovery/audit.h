@@ -8,7 +8,7 @@
  *
  * An auditor guards a block before it judges it, so of two auditors at most one frees it. It guards
  * the page throughout, so its own death makes the page suspect again, and while it is frozen others
- * find the page by that guard. It allocates nothing. */
+ * find the page by that guard. It needs no free space. */
 #ifndef VERSHM_AUDIT_H
 #define VERSHM_AUDIT_H
 

@@ -41,23 +41,22 @@ static bool look_at_block(struct actor *actor, uint64_t offset, struct hunt *hun
     enum block_kind kind = state_kind(load_seq(&chunk->state));
     bool judged_here = kind == BLOCK_VALUE || (kind == BLOCK_CHUNK && !load_relaxed(&chunk->index));
     uint64_t record = judged_here || hunt->merciless ? victim_record_of(actor, offset) : 0;
-    return record && !victim_is_spared(actor, record, hunt) && is_evictable_kind(actor, record) &&
+    return record && !victim_is_passed(actor, record, hunt) && is_evictable_kind(actor, record) &&
            victim_remove(actor, record, hunt);
 }
 
 static bool look_at_blocks(struct actor *actor, uint32_t page, uint32_t size_class, uint32_t index,
                            uint32_t end, struct hunt *hunt)
 {
-    guard_set(actor, GUARD_PAGE, page_start(page));
-    guard_fence();
-    if (!page_is_open(actor, page, size_class))
-        return false;
     for (uint32_t ahead = index; ahead < end; ahead++)
         if (heat_of(actor, block_in_page(page, size_class, ahead)) < HEAT_HOT)
             __builtin_prefetch(block_state(actor, block_in_page(page, size_class, ahead)));
     bool freed = false;
-    for (; index < end; index++)
+    /* The page needs no guard: whatever its bytes suggest, only the index says what a record is. */
+    for (; index < end && page_is_open(actor, page, size_class); index++) {
         freed |= look_at_block(actor, block_in_page(page, size_class, index), hunt);
+        index_tidy(actor);
+    }
     return freed;
 }
 
@@ -244,8 +243,9 @@ static uint64_t room_in_page(struct actor *actor, uint32_t page)
     if (!page_holds_blocks(actor, page))
         return 0;
     uint32_t size_class = page_class(actor, page);
+    /* The index goes with the last of the records. */
     if (size_class == CLASS_NONE || size_class == CLAIM_LIST_CLASS ||
-        hunting_class(actor, page) != CLASS_NONE)
+        actor->evicts == VERSHM_EVICT || hunting_class(actor, page) != CLASS_NONE)
         return PAGE_BYTES - sizeof(struct page);
     return class_is_for_data(size_class)
                ? (uint64_t)page_count_offered(actor, page, size_class) * class_bytes[size_class]
@@ -255,7 +255,7 @@ static uint64_t room_in_page(struct actor *actor, uint32_t page)
 vershm_status evict_check_fit(struct actor *actor, uint64_t bytes)
 {
     /* A large value's own block and its last chunk may each need a page of their class. */
-    uint64_t wanted = bytes + PAGE_BYTES;
+    uint64_t wanted = bytes + UINT64_C(2) * PAGE_BYTES;
     uint32_t pages = actor_pages(actor);
     uint64_t max_pages = max_u64(actor->store->header.max_pages, pages);
     uint64_t room = (max_pages - pages) * (PAGE_BYTES - sizeof(struct page));

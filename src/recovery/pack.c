@@ -9,6 +9,11 @@ static bool is_free_block(const struct actor *actor, uint64_t offset)
     return state_kind(load_seq(block_state(actor, offset))) == BLOCK_FREE;
 }
 
+static bool is_packable(uint32_t size_class)
+{
+    return size_class != CLASS_NONE && size_class != CLAIM_LIST_CLASS;
+}
+
 static bool clear_blocks(struct actor *actor, uint32_t page, uint32_t size_class,
                          const struct packer *packer)
 {
@@ -25,6 +30,7 @@ static bool clear_blocks(struct actor *actor, uint32_t page, uint32_t size_class
         cleared = is_free_block(actor, offset) ||
                   packer->clear(actor, offset, size_class, packer->context);
         heap_forget_page(actor, page);
+        index_tidy(actor);
     }
     heap_flush(actor);
     page_offer_all(actor, page);
@@ -37,13 +43,11 @@ bool pack_page(struct actor *actor, uint32_t page, const struct packer *packer)
     guard_clear_cleanup(actor);
     if (guard_is_held(actor, page_start(page), PAGE_BYTES, CALL_GUARDS))
         return false;
-    shared_u64 *guard = &actor->client->guards[GUARD_PAGE];
-    store_release(guard, page_start(page));
-    guard_fence();
+    guard_hold_page(actor, page_start(page));
     uint32_t size_class = page_class(actor, page);
-    bool emptied = class_is_for_data(size_class) && page_is_open(actor, page, size_class) &&
+    bool emptied = is_packable(size_class) && page_is_open(actor, page, size_class) &&
                    clear_blocks(actor, page, size_class, packer);
-    store_release(guard, 0);
+    guard_hold_page(actor, 0);
     guard_clear_cleanup(actor);
     return emptied;
 }
@@ -70,13 +74,17 @@ bool pack_move_out(struct actor *actor, uint64_t offset, uint32_t size_class)
 static bool can_move(struct actor *actor, uint64_t offset, void *context)
 {
     (void)context;
-    return state_kind(load_seq(block_state(actor, offset))) == BLOCK_VALUE;
+    enum block_kind kind = state_kind(load_seq(block_state(actor, offset)));
+    return kind == BLOCK_VALUE || kind == BLOCK_SEGMENT;
 }
 
 static bool move_out(struct actor *actor, uint64_t offset, uint32_t size_class, void *context)
 {
     (void)context;
-    return pack_move_out(actor, offset, size_class);
+    if (class_is_for_data(size_class))
+        return pack_move_out(actor, offset, size_class);
+    return heap_refill_elsewhere(actor, size_class, page_of(offset)) &&
+           index_move_segment(actor, offset);
 }
 
 static const struct packer mover = {can_move, move_out, NULL};
@@ -110,13 +118,13 @@ static uint32_t find_sparse_page(struct actor *actor, uint32_t size_class, uint3
 
 enum pack_result pack_sparse_page(struct actor *actor, uint32_t share)
 {
-    enum { DATA_CLASSES = FIRST_SEGMENT_CLASS - FIRST_DATA_CLASS };
+    enum { PACKED_CLASSES = CLAIM_LIST_CLASS - FIRST_DATA_CLASS };
     if (!actor->store->annex_pages)
         return PACK_NONE_FOUND;
     struct cursors *cursors = &actor->control->cursors;
-    uint32_t last = load_relaxed(&cursors->pack_class) % DATA_CLASSES;
-    for (uint32_t turn = last + 1; turn <= last + DATA_CLASSES; turn++) {
-        uint32_t size_class = FIRST_DATA_CLASS + turn % DATA_CLASSES;
+    uint32_t last = load_relaxed(&cursors->pack_class) % PACKED_CLASSES;
+    for (uint32_t turn = last + 1; turn <= last + PACKED_CLASSES; turn++) {
+        uint32_t size_class = FIRST_DATA_CLASS + turn % PACKED_CLASSES;
         uint32_t start = load_relaxed(&cursors->pack[size_class]);
         uint32_t from = start;
         uint32_t page = find_sparse_page(actor, size_class, share, &from);
@@ -135,7 +143,7 @@ void pack_all(struct actor *actor, uint32_t share)
     /* From the top, as the records go to the lowest pages that have room. */
     for (uint32_t page = actor_pages(actor); page-- > FIRST_COMMON_PAGE;) {
         uint32_t size_class = page_holds_blocks(actor, page) ? page_class(actor, page) : CLASS_NONE;
-        if (class_is_for_data(size_class) &&
+        if (is_packable(size_class) &&
             page_count_offered(actor, page, size_class) * share >= class_blocks(size_class) &&
             pageset_next(actor, size_class, FIRST_COMMON_PAGE) < page)
             (void)pack_page(actor, page, &mover);

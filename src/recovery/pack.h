@@ -1,9 +1,9 @@
 /* Emptying a page, so that it can be carved for another class or trimmed.
  *
  * A small record moves by an ordinary write of the same value, version and deadline, so it is as
- * safe as any other. The blocks of a large record stay where they are, and so does a record that is
- * locked or that a backup has yet to copy. Only format 2 moves records: a backup by release 1.0
- * would not see a write that is made in cleaning up.
+ * safe as any other, and a segment by a rebuild. Nodes and the blocks of a large record stay where
+ * they are, and so does a record that is locked or that a backup has yet to copy. Only format 2
+ * moves records: a backup by release 1.0 would not see a write that is made in cleaning up.
  *
  * The packer guards the page and withdraws its free blocks, so that it does not fill up again. That
  * is only a hint; the page counts as empty when a carver finds it so. A kill leaves it suspect. */
@@ -19,8 +19,7 @@ struct packer {
     void *context;
 };
 
-/* All need the guards for cleaning up. Returns whether the page ended up empty. It borrows the
- * call's own GUARD_PAGE, which must be free. */
+/* All need the guards for cleaning up. Returns whether the page ended up empty. */
 INTERNAL bool pack_page(struct actor *actor, uint32_t page, const struct packer *packer);
 
 /* Moves a record out of the page that is being packed, to a block that is free already. */

@@ -11,7 +11,7 @@
 enum { CLIENTS_PER_REMEDY = 64, PAGES_LOOKED_AT = 1024, HIDDEN_PAGES = 8, HOLES_PER_GROWTH = 32 };
 
 /* A full cache that found nothing but victims goes straight to them so many times. */
-enum { IDLE_EFFORTS = 256 };
+enum { IDLE_EFFORTS = 2048 };
 
 /* The least part of a page that must be free for it to be packed. */
 enum { SHARE_BEFORE_GROWTH = 2, SHARE_BEFORE_REFUSAL = 16, SHARE_TO_TRIM = 8 };
@@ -102,6 +102,14 @@ static bool pack_next(struct actor *actor, struct effort *effort, const struct r
 {
     (void)effort;
     return pack_sparse_page(actor, rung->detail) != PACK_NONE_FOUND;
+}
+
+static bool tidy_index(struct actor *actor, struct effort *effort, const struct rung *rung)
+{
+    (void)effort, (void)rung;
+    bool tidied = index_tidy_some(actor);
+    heap_flush(actor);
+    return tidied;
 }
 
 /* A client that is stopped in an audit has taken its page out of the sets. */
@@ -226,12 +234,14 @@ static const struct rung ladder[] = {
     {grow, 1, .chore = true},
     /* The file cannot grow. */
     {audit_next, 8, PAGES_WITH_TOMBSTONES, .own_class = true, .chore = true},
+    {tidy_index, 1, .chore = true},
     {evict, .most_times = 256},
     {use_reserve, .most_times = 2},
     /* The last resorts. */
     {look_after_clients, .most_times = 1},
     {audit_next, 32, .detail = PAGES_WITH_TOMBSTONES},
     {audit_next, 32, .detail = PAGES_SUSPECT},
+    {tidy_index, .most_times = 8},
     {offer_caches, .most_times = 1},
     {pack_next, 32, .detail = SHARE_BEFORE_REFUSAL},
     {use_reserve, .most_times = 2},

@@ -132,6 +132,17 @@ bool recovery_reap(struct actor *actor, uint32_t id)
     return dead;
 }
 
+OUT_OF_LINE vershm_status recovery_reap_holders(struct actor *actor, const struct key *key)
+{
+    struct holders holders;
+    vershm_status status = claim_find_holders(actor, key, &holders);
+    for (uint32_t id = 0; status == VERSHM_OK && (id = holders_next(&holders, id)) != NO_CLIENT;
+         id++)
+        if (id != actor->client_id)
+            (void)recovery_reap(actor, id);
+    return status;
+}
+
 void recovery_reap_some(struct actor *actor, uint32_t count)
 {
     uint32_t limit = client_limit(actor);

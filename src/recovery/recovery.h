@@ -42,6 +42,9 @@ INTERNAL void recovery_condemn(struct actor *actor, uint32_t id, uint64_t status
 /* Cleans up after a client if it is dead, and returns whether it was. */
 INTERNAL bool recovery_reap(struct actor *actor, uint32_t id);
 
+/* The same for each client that has the key locked. */
+INTERNAL vershm_status recovery_reap_holders(struct actor *actor, const struct key *key);
+
 /* The same for the next `count` slots. The caller has switched to the guards for cleaning up. */
 INTERNAL void recovery_reap_some(struct actor *actor, uint32_t count);
 

@@ -3,14 +3,16 @@
 #include "records/write.h"
 
 enum { HUNT_BUDGET = 16384, COST_OF_BLOCK = 8, COST_OF_LOOKUP = 64 };
-enum { ALL_ODDS = 256, LEAST_COOLING = ALL_ODDS / 64, SAMPLES_PER_ESTIMATE = 32 };
-enum { MOST_HOT_BYTES = PAGE_BYTES / 4 * 3 };
+enum { ALL_ODDS = 256, LEAST_COOLING = ALL_ODDS / 128, SAMPLES_PER_ESTIMATE = 32 };
+enum { MOST_HOT_BYTES = PAGE_BYTES / 4 * 3, WEIGHT_OF_WARMTH = 3, MOST_WARM_IN_A_ROW = 8 };
 
 struct hunt hunt_begin(struct actor *actor, bool merciless)
 {
-    uint32_t hot_bytes = load_relaxed(&actor->control->cursors.hot_bytes);
+    uint64_t hot_bytes = min_u64(load_relaxed(&actor->control->cursors.hot_bytes), PAGE_BYTES - 1);
+    uint64_t warm_bytes = load_relaxed(&actor->control->cursors.warm_bytes);
     uint64_t excess = hot_bytes > MOST_HOT_BYTES ? hot_bytes - MOST_HOT_BYTES : 0;
-    uint64_t cooling = LEAST_COOLING + excess * ALL_ODDS / (PAGE_BYTES - MOST_HOT_BYTES);
+    uint64_t cooling = LEAST_COOLING + excess * ALL_ODDS / (PAGE_BYTES - MOST_HOT_BYTES) +
+                       WEIGHT_OF_WARMTH * warm_bytes * ALL_ODDS / (PAGE_BYTES - hot_bytes);
     return (struct hunt){.merciless = merciless,
                          .cooling = (uint32_t)min_u64(cooling, ALL_ODDS),
                          .dice = actor_random(actor),
@@ -43,10 +45,20 @@ bool victim_is_spared(struct actor *actor, uint64_t record, struct hunt *hunt)
 {
     uint32_t heat = hunt->merciless ? HEAT_NONE : heat_of(actor, record);
     if (heat == HEAT_WARM || (heat >= HEAT_HOT && rolls_cooling(hunt))) {
-        heat_set(actor, record, heat - 1);
+        /* Not to warm, which would count as a use. */
+        heat_set(actor, record, heat > HEAT_HOT ? heat - 1 : HEAT_NONE);
         hunt->budget -= COST_OF_BLOCK;
     }
     return heat != HEAT_NONE;
+}
+
+bool victim_is_passed(struct actor *actor, uint64_t record, struct hunt *hunt)
+{
+    hunt->warm_in_a_row += heat_of(actor, record) == HEAT_WARM;
+    bool passed = victim_is_spared(actor, record, hunt) && hunt->warm_in_a_row < MOST_WARM_IN_A_ROW;
+    if (!passed)
+        hunt->warm_in_a_row = 0;
+    return passed;
 }
 
 static bool may_evict(struct actor *actor, const struct view *view, const struct key *key,
@@ -94,15 +106,21 @@ uint32_t victim_count_heated(struct actor *actor, uint32_t page, uint32_t size_c
     return count;
 }
 
+static void add_sample(shared_u32 *estimate, uint32_t bytes)
+{
+    uint32_t before = (uint32_t)min_u64(load_relaxed(estimate), PAGE_BYTES);
+    store_relaxed(estimate, (before * (SAMPLES_PER_ESTIMATE - 1) + bytes) / SAMPLES_PER_ESTIMATE);
+}
+
 void victim_sample_heat(struct actor *actor)
 {
     uint32_t page = (uint32_t)(actor_random(actor) % actor_pages(actor));
     uint32_t size_class = page_holds_blocks(actor, page) ? page_class(actor, page) : CLASS_NONE;
     if (!class_is_for_data(size_class))
         return;
-    uint32_t sample = victim_count_heated(actor, page, size_class, HEAT_HOT) * PAGE_BYTES /
-                      class_blocks(size_class);
-    shared_u32 *estimate = &actor->control->cursors.hot_bytes;
-    uint32_t before = (uint32_t)min_u64(load_relaxed(estimate), PAGE_BYTES);
-    store_relaxed(estimate, before - before / SAMPLES_PER_ESTIMATE + sample / SAMPLES_PER_ESTIMATE);
+    uint32_t block_bytes = PAGE_BYTES / class_blocks(size_class);
+    uint32_t hot = victim_count_heated(actor, page, size_class, HEAT_HOT);
+    uint32_t used = victim_count_heated(actor, page, size_class, HEAT_WARM);
+    add_sample(&actor->control->cursors.hot_bytes, hot * block_bytes);
+    add_sample(&actor->control->cursors.warm_bytes, (used > hot ? used - hot : 0) * block_bytes);
 }

@@ -1,8 +1,12 @@
 /* Eviction, one record at a time: whether it has earned its place, and deleting it if not.
  *
  * A look at a cold record finds a victim, and a look at a warm one leaves it cold. A hot one, which
- * was used twice between looks, cools only while hot records take more than three quarters of the
- * store, and very slowly otherwise. So keys that are used once only displace each other.
+ * was used twice between looks, cools only by chance. The odds rise with the share of the others
+ * that are warm, and so might want its place, and when hot records take over three quarters of the
+ * store. So keys that are never used again displace only each other.
+ *
+ * Only a few warm records in a row are spared. Otherwise the hand would race round a store that is
+ * all warm, and the newest records would be the first to go.
  *
  * An eviction is a delete by one CAS, with the guards for cleaning up. A kill leaves what any
  * delete leaves. */
@@ -18,6 +22,7 @@ struct hunt {
     uint64_t dice;
     int32_t budget; /* What is left of the work that it may do, in looks at heat. */
     uint32_t evicted;
+    uint32_t warm_in_a_row;
     bool met_backup; /* It spared a record only because a backup would have kept it. */
 };
 
@@ -30,6 +35,9 @@ INTERNAL uint64_t victim_record_of(struct actor *actor, uint64_t offset);
 /* One look at a record's heat, which it may lower. True: the record has earned its place. */
 INTERNAL bool victim_is_spared(struct actor *actor, uint64_t record, struct hunt *hunt);
 
+/* The same for a hand, which must keep finding victims. */
+INTERNAL bool victim_is_passed(struct actor *actor, uint64_t record, struct hunt *hunt);
+
 /* Deletes a record whatever its heat, if it may be evicted, or frees its block if it is garbage. */
 INTERNAL bool victim_remove(struct actor *actor, uint64_t record, struct hunt *hunt);
 
@@ -37,7 +45,7 @@ INTERNAL bool victim_remove(struct actor *actor, uint64_t record, struct hunt *h
 INTERNAL uint32_t victim_count_heated(struct actor *actor, uint32_t page, uint32_t size_class,
                                       uint32_t heat);
 
-/* Takes one random page into the store's estimate of how much is hot. */
+/* Takes one random page into the store's estimates of how much is hot and warm. */
 INTERNAL void victim_sample_heat(struct actor *actor);
 
 #endif

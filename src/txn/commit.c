@@ -4,6 +4,7 @@
 #include "clients/watch.h"
 #include "records/claim_list.h"
 #include "recovery/evict.h"
+#include "recovery/recovery.h"
 #include "system/error.h"
 
 #include <stdlib.h>
@@ -35,20 +36,13 @@ static bool is_in_doubt(const struct view *view, uint64_t revision)
            ((view->status & STATUS_READS) || (revision & REVISION_EXPIRED));
 }
 
-/* Returns whether the view has been dealt with, and the caller should look again. A dead client's
- * lock stays, but then nothing can land either. */
-static OUT_OF_LINE bool make_expiry_final(struct txn *txn, const struct key *key,
-                                          vershm_status *status)
+/* One step towards a tombstone. A lock in the way is most likely that of a dead client. */
+static OUT_OF_LINE vershm_status make_expiry_final(struct actor *actor, const struct key *key)
 {
     struct view view;
-    if (!txn->in_store)
-        return false;
-    *status = record_locate(txn->actor, key, &view);
-    guard_clear(txn->actor);
-    if (*status != VERSHM_BUSY)
-        return true;
-    *status = VERSHM_OK;
-    return false;
+    vershm_status status = record_clear_way(actor, key, &view);
+    guard_clear(actor);
+    return status == VERSHM_BUSY ? recovery_reap_holders(actor, key) : status;
 }
 
 static vershm_status validate_item(struct txn *txn, struct item *item)
@@ -60,13 +54,15 @@ static vershm_status validate_item(struct txn *txn, struct item *item)
         vershm_status status = index_find(actor, &key, &view);
         if (status != VERSHM_OK)
             return status;
+        bool dated = view.deadline_ms != VERSHM_NO_EXPIRY;
         uint64_t revision = view_apply_expiry(actor, &view);
-        if (unlikely(revision & REVISION_EXPIRED) &&
-            (make_expiry_final(txn, &key, &status) || !view_holds(actor, &view))) {
-            if (status != VERSHM_OK)
+        if (unlikely(revision & REVISION_EXPIRED) && txn->in_store) {
+            if ((status = make_expiry_final(actor, &key)) != VERSHM_OK)
                 return status;
             continue;
         }
+        if (unlikely(dated) && !view_holds(actor, &view))
+            continue;
         if (likely(!is_in_doubt(&view, revision)))
             return txn_observe(txn, item, view_exists(&view), revision);
         if (claim_decide(actor, &view)) {

@@ -10,7 +10,7 @@ Test(stat, accounts_for_every_byte_and_counts_deleted_records_as_free)
 {
     vershm *db = store_open();
     vershm_stats empty = store_stats(db);
-    must_eq(empty.format, 1);
+    must_eq(empty.format, 2);
     must_eq(empty.max_bytes, VERSHM_MAX_STORE_SIZE);
     must(empty.records == 0 && empty.clients == 0 && empty.commits == 0);
 
