@@ -57,23 +57,45 @@ static vershm_status report_sum(vershm_status status, const struct addition *add
     return status;
 }
 
+/* Reads the record into the addition's text, as record_read() would. Even a refusal waits for a
+ * lock, whose holder may be about to change the answer. */
+static vershm_status read_number(struct actor *actor, const struct key *key,
+                                 struct addition *addition, struct view *view)
+{
+    for (;;) {
+        vershm_status status = record_locate(actor, key, view);
+        if (status != VERSHM_OK || !view_exists(view))
+            return status == VERSHM_OK ? VERSHM_NOT_FOUND : status;
+        size_t size = shape_value_size(view->shape);
+        if (size > sizeof addition->text || (view->shape & SHAPE_LARGE))
+            return VERSHM_TOO_SMALL;
+        uint64_t start =
+            word_offset(view->value) + BLOCK_HEADER_BYTES + shape_head_size(view->shape);
+        const void *text = actor_at(actor, start, size);
+        if (!text)
+            return fail_to_reach(actor, "record", view->value);
+        shared_copy(addition->text, text, size);
+        if (likely(view_holds(actor, view)))
+            return VERSHM_OK;
+    }
+}
+
 /* VERSHM_STALE if it lost a race, VERSHM_BUSY if the record is locked. */
 static vershm_status try_add(struct actor *actor, const struct key *key, struct addition *addition)
 {
-    /* Even a refusal waits for a lock, whose holder may be about to change the answer. */
     struct view view;
-    vershm_status status = record_locate(actor, key, &view);
-    guard_clear(actor);
-    if (status != VERSHM_OK)
-        return status;
-    struct reading reading;
-    status = record_read(actor, key, addition->text, sizeof addition->text, &reading);
-    struct change change = {.expected = reading_version(&reading)};
-    status = add_to_text(addition, key_bytes(key), status, reading.size, &change);
+    vershm_status status = read_number(actor, key, addition, &view);
+    bool exists = status == VERSHM_OK;
+    struct change change = {.expected = exists ? view.version : VERSHM_ABSENT};
+    status = add_to_text(addition, key_bytes(key), status,
+                         exists ? shape_value_size(view.shape) : 0, &change);
+    if (likely(status == VERSHM_OK))
+        return record_put(actor, key, &change, &addition->version);
     /* A limiter's count is most in use when it refuses. */
-    if (unlikely(status == VERSHM_OUT_OF_RANGE) && reading.exists)
-        heat_note_write(actor, reading.word, reading.word);
-    return status == VERSHM_OK ? record_write(actor, key, &change, &addition->version) : status;
+    if (status == VERSHM_OUT_OF_RANGE && exists)
+        heat_note_write(actor, view.value, view.value);
+    guard_clear(actor);
+    return status;
 }
 
 static vershm_status add_now(vershm *db, vershm_bytes key, struct addition *addition)

@@ -119,8 +119,8 @@ static vershm_status lock_keys(const vershm_txn *token, const vershm_bytes *keys
     return status;
 }
 
-vershm_status vershm_lock(vershm_txn *txn, vershm_bytes key, vershm_lock_mode mode,
-                          int32_t timeout_ms)
+FLATTEN vershm_status vershm_lock(vershm_txn *txn, vershm_bytes key, vershm_lock_mode mode,
+                                  int32_t timeout_ms)
 {
     return lock_keys(txn, &key, 1, 0, mode, timeout_ms);
 }

@@ -10,7 +10,7 @@
 HOT bool is_quick_call(struct session *session, const vershm *db, enum intent intent,
                        vershm_bytes key, const void *value)
 {
-    return session_is_ready(session, db, intent) && is_two_words(key.size) && key.data && value;
+    return is_two_words(key.size) && session_is_ready(session, db, intent) && key.data && value;
 }
 
 #endif

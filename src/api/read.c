@@ -23,17 +23,44 @@ static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, vo
     return read_record(db, key, buffer, capacity, &reading, info);
 }
 
+/* For a key that the quick path has hashed, and not found as it expected. */
+static OUT_OF_LINE vershm_status get_slowly(uint64_t hash, vershm_bytes key, void *buffer,
+                                            size_t capacity, vershm_info *info)
+{
+    struct actor *actor = &session_latest()->actor;
+    struct key hashed = {key.data, hash, (uint32_t)key.size};
+    struct reading reading;
+    vershm_status status = record_read_slowly(actor, &hashed, buffer, capacity, &reading);
+    return report_reading(actor, status, key, capacity, &reading, info);
+}
+
+HOT vershm_status get_quickly(struct actor *actor, vershm_bytes key, void *buffer, size_t capacity,
+                              vershm_info *info)
+{
+    struct key hashed = key_make(actor, key.data, (uint32_t)key.size);
+    struct reading reading;
+    if (unlikely(!record_read_quickly(actor, &hashed, buffer, capacity, &reading)))
+        return get_slowly(hashed.hash, key, buffer, capacity, info);
+    return report_reading(actor, VERSHM_OK, key, capacity, &reading, info);
+}
+
+static OUT_OF_LINE vershm_status get_by_any_key(vershm *db, vershm_bytes key, void *buffer,
+                                                size_t capacity, vershm_info *info)
+{
+    struct session *session = session_latest();
+    if (unlikely(!session_is_ready(session, db, TO_READ) || key.size - 1 >= VERSHM_MAX_KEY_SIZE ||
+                 !key.data || !buffer))
+        return get_in_general(db, key, buffer, capacity, info);
+    return get_quickly(&session->actor, key, buffer, capacity, info);
+}
+
 FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
                                  vershm_info *info)
 {
     struct session *session = session_latest();
     if (unlikely(!is_quick_call(session, db, TO_READ, key, buffer)))
-        return get_in_general(db, key, buffer, capacity, info);
-    struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
-    struct reading reading;
-    if (unlikely(!record_read_quickly(&session->actor, &hashed, buffer, capacity, &reading)))
-        return get_in_general(db, key, buffer, capacity, info);
-    return report_reading(&session->actor, VERSHM_OK, key, capacity, &reading, info);
+        return get_by_any_key(db, key, buffer, capacity, info);
+    return get_quickly(&session->actor, key, buffer, capacity, info);
 }
 
 vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,

@@ -66,7 +66,7 @@ HOT vershm_status observe_get(struct txn *txn, struct item *item, const struct r
     return status;
 }
 
-vershm_status txn_read_existence(struct txn *txn, struct item *item)
+OUT_OF_LINE vershm_status txn_read_existence(struct txn *txn, struct item *item)
 {
     struct key key = item_key(&txn->set, item);
     struct reading reading;

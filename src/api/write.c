@@ -16,29 +16,59 @@ static OUT_OF_LINE vershm_status check_put_fits(struct actor *actor, const struc
     return evict_check_fit(actor, value_footprint(key->shape, size) + old.size);
 }
 
-static OUT_OF_LINE vershm_status write_record(vershm *db, vershm_bytes key,
-                                              const struct change *change, uint64_t *version)
+HOT vershm_status begin_change(vershm *db, vershm_bytes key, vershm_bytes value,
+                               struct session **session, struct key *hashed)
 {
-    struct session *session;
-    struct key hashed;
     vershm_status status;
-    if (unlikely((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
-                 (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
-                 (status = check_value(change->value)) != VERSHM_OK ||
-                 (status = check_deadline(&session->actor, change->deadline_ms)) != VERSHM_OK))
-        return status;
+    if (likely((status = session_enter(db, TO_WRITE, session)) == VERSHM_OK &&
+               (status = check_key(&(*session)->actor, key, 0, hashed)) == VERSHM_OK))
+        status = check_value(value);
+    return status;
+}
+
+HOT vershm_status make_change(struct session *session, const struct key *key,
+                              const struct change *change, uint64_t *version)
+{
+    vershm_status status;
     if (evict_may_be_vain(&session->actor, change->value.size) &&
-        (status = check_put_fits(&session->actor, &hashed, change->value.size)) != VERSHM_OK)
+        (status = check_put_fits(&session->actor, key, change->value.size)) != VERSHM_OK)
         return status;
     uint64_t actual = VERSHM_ABSENT;
-    status = txn_write_now(&session->txn, &hashed, change, &actual);
+    status = txn_write_now(&session->txn, key, change, &actual);
     if (version && (status == VERSHM_OK || status == VERSHM_STALE || status == VERSHM_NOT_FOUND))
         *version = actual;
     if (unlikely(status == VERSHM_STALE)) {
-        contention_back_off(&session->actor, hashed.hash, actual);
-        return fail_stale(key, change->erase, change->expected, actual);
+        contention_back_off(&session->actor, key->hash, actual);
+        return fail_stale(key_bytes(key), change->erase, change->expected, actual);
     }
-    return unlikely(status == VERSHM_NOT_FOUND) ? fail_missing(key) : status;
+    return unlikely(status == VERSHM_NOT_FOUND) ? fail_missing(key_bytes(key)) : status;
+}
+
+/* Returns whether it has stored the value. */
+HOT bool put_quickly(struct actor *actor, const struct key *key, vershm_bytes value,
+                     uint64_t expected, uint64_t *version)
+{
+    uint64_t written = expected == VERSHM_ABSENT
+                           ? VERSHM_ABSENT
+                           : record_update_quickly(actor, key, value, expected);
+    if (likely(written != VERSHM_ABSENT) && version)
+        *version = written;
+    return written != VERSHM_ABSENT;
+}
+
+static OUT_OF_LINE vershm_status put_in_general(vershm *db, vershm_bytes key, vershm_bytes value,
+                                                uint64_t expected, uint64_t *version)
+{
+    struct session *session;
+    struct key hashed;
+    vershm_status status = begin_change(db, key, value, &session, &hashed);
+    /* A short key has had its try. */
+    if (unlikely(status != VERSHM_OK) ||
+        (!is_two_words(key.size) &&
+         put_quickly(&session->actor, &hashed, value, expected, version)))
+        return status;
+    struct change change = {.value = value, .expected = expected, .deadline_ms = VERSHM_NO_EXPIRY};
+    return make_change(session, &hashed, &change, version);
 }
 
 FLATTEN vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value,
@@ -48,15 +78,10 @@ FLATTEN vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes valu
     if (likely(is_quick_call(session, db, TO_WRITE, key, value.data) &&
                expected != VERSHM_ABSENT)) {
         struct key hashed = key_make(&session->actor, key.data, (uint32_t)key.size);
-        uint64_t written = record_update_quickly(&session->actor, &hashed, value, expected);
-        if (likely(written != VERSHM_ABSENT)) {
-            if (version)
-                *version = written;
+        if (likely(put_quickly(&session->actor, &hashed, value, expected, version)))
             return VERSHM_OK;
-        }
     }
-    struct change change = {.value = value, .expected = expected, .deadline_ms = VERSHM_NO_EXPIRY};
-    return write_record(db, key, &change, version);
+    return put_in_general(db, key, value, expected, version);
 }
 
 vershm_status vershm_put_until(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
@@ -64,7 +89,13 @@ vershm_status vershm_put_until(vershm *db, vershm_bytes key, vershm_bytes value,
 {
     struct change change = {
         .value = value, .expected = expected, .deadline_ms = deadline_from_time(expires_at_ms)};
-    return write_record(db, key, &change, version);
+    struct session *session;
+    struct key hashed;
+    vershm_status status;
+    if ((status = begin_change(db, key, value, &session, &hashed)) != VERSHM_OK ||
+        (status = check_deadline(&session->actor, change.deadline_ms)) != VERSHM_OK)
+        return status;
+    return make_change(session, &hashed, &change, version);
 }
 
 vershm_status vershm_put_ttl(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
@@ -75,16 +106,21 @@ vershm_status vershm_put_ttl(vershm *db, vershm_bytes key, vershm_bytes value, u
 
 vershm_status vershm_delete(vershm *db, vershm_bytes key, uint64_t expected, uint64_t *version)
 {
-    struct change change = {.erase = true, .expected = expected, .deadline_ms = VERSHM_NO_EXPIRY};
-    return write_record(db, key, &change, version);
+    struct session *session;
+    struct key hashed;
+    vershm_status status = begin_change(db, key, vershm_mem(NULL, 0), &session, &hashed);
+    if (unlikely(status != VERSHM_OK))
+        return status;
+    return make_change(session, &hashed, &(struct change){.erase = true, .expected = expected},
+                       version);
 }
 
 /* Writes the value back as it was read. Sets *again if it has changed since. */
-static vershm_status try_touch(vershm *db, struct actor *actor, const struct key *key,
-                               struct change change, struct buffer *value, bool *again)
+static vershm_status try_touch(struct session *session, const struct key *key, struct change change,
+                               struct buffer *value, bool *again)
 {
     struct reading reading;
-    vershm_status status = record_fetch(actor, key, value, &reading);
+    vershm_status status = record_fetch(&session->actor, key, value, &reading);
     if (status != VERSHM_OK && status != VERSHM_NOT_FOUND)
         return status;
     if (change.expected != VERSHM_ANY && change.expected != reading_version(&reading))
@@ -93,7 +129,7 @@ static vershm_status try_touch(vershm *db, struct actor *actor, const struct key
         return fail_missing(key_bytes(key));
     change.value = vershm_mem(value->bytes, reading.size);
     change.expected = reading.version;
-    status = write_record(db, key_bytes(key), &change, NULL);
+    status = make_change(session, key, &change, NULL);
     *again = status == VERSHM_STALE;
     return status;
 }
@@ -111,15 +147,14 @@ vershm_status vershm_touch(vershm *db, vershm_bytes key, uint64_t expected, int6
     struct session *session;
     struct key hashed;
     vershm_status status;
-    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
-        (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
+    if ((status = begin_change(db, key, vershm_mem(NULL, 0), &session, &hashed)) != VERSHM_OK ||
         (status = check_deadline(&session->actor, change.deadline_ms)) != VERSHM_OK)
         return status;
     struct buffer value = {0};
     pthread_cleanup_push(end_touch, &value);
     for (bool again = true; again;) {
         again = false;
-        status = try_touch(db, &session->actor, &hashed, change, &value, &again);
+        status = try_touch(session, &hashed, change, &value, &again);
     }
     pthread_cleanup_pop(true);
     return status;

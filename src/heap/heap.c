@@ -65,7 +65,7 @@ static bool accept_offers(struct actor *actor, uint32_t size_class, uint32_t res
     return count > 0;
 }
 
-bool heap_refill(struct actor *actor, uint32_t size_class)
+OUT_OF_LINE FLATTEN bool heap_refill(struct actor *actor, uint32_t size_class)
 {
     while (!actor->cache.of_class[size_class] && !accept_offers(actor, size_class, NO_PAGE) &&
            page_carve(actor, size_class))

@@ -59,7 +59,7 @@ uint32_t page_count_offered(struct actor *actor, uint32_t page, uint32_t size_cl
 }
 
 /* Puts the page into the sets that its bitmap calls for. */
-static void list_page(struct actor *actor, uint32_t page, uint32_t size_class)
+static OUT_OF_LINE void list_page(struct actor *actor, uint32_t page, uint32_t size_class)
 {
     uint32_t offered = page_count_offered(actor, page, size_class);
     if (offered)
@@ -119,11 +119,13 @@ static uint32_t accept_from(struct actor *actor, uint32_t page, uint32_t size_cl
     for (uint32_t word = 0; word * 64 < blocks && count == 0; word++) {
         shared_u64 *bits = &free_bits(actor, page)[word];
         uint64_t offered = load_seq(bits) & valid_bits(blocks, word);
+        if (!offered)
+            continue;
         uint64_t rest = offered;
         for (uint32_t i = 0; i < most && rest; i++)
             rest &= rest - 1;
         uint64_t wanted = offered ^ rest;
-        for (uint64_t won = wanted ? and_seq(bits, ~wanted) & wanted : 0; won; won &= won - 1)
+        for (uint64_t won = and_seq(bits, ~wanted) & wanted; won; won &= won - 1)
             offsets[count++] = block_in_page(page, size_class, word * 64 + lowest_bit(won));
     }
     return count;
@@ -242,7 +244,7 @@ static uint64_t first_unused(const struct actor *actor)
     return max_u64(load_seq(&actor->control->frontier), FIRST_COMMON_PAGE);
 }
 
-bool page_carve(struct actor *actor, uint32_t size_class)
+OUT_OF_LINE bool page_carve(struct actor *actor, uint32_t size_class)
 {
     for (uint32_t page; (page = pageset_next(actor, PAGES_EMPTY, 0)) != NO_PAGE;) {
         guard_set(actor, GUARD_PAGE, page_start(page));

@@ -49,7 +49,7 @@ HOT void count_removal(struct actor *actor, const struct view *view)
         note_untidy(actor, view);
 }
 
-bool index_drop(struct actor *actor, const struct view *view)
+OUT_OF_LINE bool index_drop(struct actor *actor, const struct view *view)
 {
     if (!view_secure(actor, view))
         return false;
@@ -63,18 +63,22 @@ bool index_drop(struct actor *actor, const struct view *view)
     return true;
 }
 
-OUT_OF_LINE void index_bury(struct actor *actor, const struct view *view, enum burial burial)
+/* The view is a copy, so that the caller's can stay in registers. */
+static OUT_OF_LINE bool drop_buried(struct actor *actor, struct view view)
 {
-    struct view buried = *view;
-    buried.word = buried.value = view->value | WORD_TOMBSTONE;
-    buried.claim = NULL;
-    heat_note_removal(actor, buried.word);
+    view.word = view.value |= WORD_TOMBSTONE;
+    view.claim = NULL;
+    return index_drop(actor, &view);
+}
+
+void index_bury(struct actor *actor, const struct view *view, enum burial burial)
+{
+    heat_note_removal(actor, view->value);
     if (burial != BURY_LATER)
         count_removal(actor, view);
     bool needed = (view->shape & SHAPE_LARGE) || load_relaxed(&actor->control->cramped);
-    if (!(burial == BURY_NOW || (burial == BURY_IF_NEEDED && needed)) ||
-        !index_drop(actor, &buried))
-        value_note_tombstone(actor, buried.word);
+    if (!(burial == BURY_NOW || (burial == BURY_IF_NEEDED && needed)) || !drop_buried(actor, *view))
+        value_note_tombstone(actor, view->value);
 }
 
 /* Step 1. */

@@ -131,7 +131,7 @@ OUT_OF_LINE void value_free(struct actor *actor, uint64_t word)
     heap_free(actor, word);
 }
 
-OUT_OF_LINE void value_note_tombstone(struct actor *actor, version_word word)
+OUT_OF_LINE FLATTEN void value_note_tombstone(struct actor *actor, version_word word)
 {
     page_note_tombstone(actor, word);
     if (state_kind(load_relaxed(block_state(actor, word))) == BLOCK_LARGE)

@@ -150,7 +150,7 @@ vershm_status lock_acquire(struct actor *actor, const struct key *key, enum clai
     return status;
 }
 
-void lock_undo(struct actor *actor, const struct key *key, struct hold *hold)
+OUT_OF_LINE void lock_undo(struct actor *actor, const struct key *key, struct hold *hold)
 {
     bool upgraded = hold->exclusive_entry && hold->shared_entry;
     struct relock relock = {.key = key, .to = upgraded ? CLAIM_SHARED : CLAIM_NONE};

@@ -39,7 +39,7 @@ static void enqueue(struct actor *actor, struct wait *wait, const struct key *ke
     contention_sample(actor, key->hash);
 }
 
-void queue_withdraw(struct actor *actor, struct wait *wait)
+OUT_OF_LINE void queue_withdraw(struct actor *actor, struct wait *wait)
 {
     wait->waiter.ticket = 0;
     line_leave(actor, wait->waiter.hash);
@@ -312,8 +312,8 @@ static vershm_status wait_for_turn(struct actor *actor, struct wait *wait, const
     return status;
 }
 
-vershm_status queue_wait(struct actor *actor, struct wait *wait, const struct key *key,
-                         uint32_t flags)
+OUT_OF_LINE vershm_status queue_wait(struct actor *actor, struct wait *wait, const struct key *key,
+                                     uint32_t flags)
 {
     if (wait->timeout_ms == VERSHM_NOWAIT) {
         struct waiter waiter = newcomer(actor, key, flags);

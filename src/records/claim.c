@@ -85,7 +85,7 @@ uint32_t holders_next(const struct holders *holders, uint32_t from)
     return NO_CLIENT;
 }
 
-bool claim_decide(struct actor *actor, const struct view *view)
+OUT_OF_LINE bool claim_decide(struct actor *actor, const struct view *view)
 {
     struct client *owner = client_at(actor, view->owner);
     shared_u64 *theirs = &owner->status;

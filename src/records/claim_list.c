@@ -132,8 +132,8 @@ static vershm_status settle_entry(struct actor *actor, uint64_t list_word, uint3
     }
 }
 
-FLATTEN vershm_status claim_list_settle(struct actor *actor, uint32_t client_id,
-                                        enum claim_list_name name)
+OUT_OF_LINE FLATTEN vershm_status claim_list_settle(struct actor *actor, uint32_t client_id,
+                                                    enum claim_list_name name)
 {
     shared_u64 *head = &client_at(actor, client_id)->claim_lists[name];
     /* Each round frees a block, so even a damaged chain ends. */

@@ -90,8 +90,9 @@ static vershm_status read_until_whole(struct actor *actor, const struct key *key
     }
 }
 
-OUT_OF_LINE vershm_status record_read_slowly(struct actor *actor, const struct key *key,
-                                             void *buffer, size_t capacity, struct reading *reading)
+OUT_OF_LINE FLATTEN vershm_status record_read_slowly(struct actor *actor, const struct key *key,
+                                                     void *buffer, size_t capacity,
+                                                     struct reading *reading)
 {
     struct copy copy = {.buffer = buffer};
     *reading = (struct reading){0};

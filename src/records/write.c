@@ -2,7 +2,7 @@
 
 #include "clients/contention.h"
 
-OUT_OF_LINE bool record_erase(struct actor *actor, const struct view *view, enum burial burial)
+bool record_erase(struct actor *actor, const struct view *view, enum burial burial)
 {
     view_guard(actor, view);
     guard_fence();
@@ -74,22 +74,35 @@ HOT vershm_status change_check(const struct change *change, const struct view *v
         return VERSHM_STALE;
     if (change->version && change->version <= view_version(view))
         return VERSHM_STALE;
-    return change->erase && !view_exists(view) ? VERSHM_NOT_FOUND : VERSHM_OK;
+    return VERSHM_OK;
 }
 
-/* The view is a copy, so that the caller's can stay in registers. */
-static OUT_OF_LINE bool erase_found(struct actor *actor, struct view view)
+OUT_OF_LINE FLATTEN vershm_status record_delete(struct actor *actor, const struct key *key,
+                                                uint64_t expected, uint64_t *version)
 {
-    if (!record_erase(actor, &view, BURY_IF_NEEDED))
-        return false;
-    count_one(&actor->client->commits);
-    index_tidy(actor);
+    vershm_status status;
+    struct view view;
+    while ((status = record_locate(actor, key, &view)) == VERSHM_OK) {
+        *version = view_version(&view);
+        if (unlikely(expected != VERSHM_ANY && expected != *version) ||
+            unlikely(!view_exists(&view))) {
+            status =
+                expected == VERSHM_ANY || expected == *version ? VERSHM_NOT_FOUND : VERSHM_STALE;
+            break;
+        }
+        if (likely(record_erase(actor, &view, BURY_IF_NEEDED))) {
+            *version = VERSHM_ABSENT;
+            count_one(&actor->client->commits);
+            index_tidy(actor);
+            break;
+        }
+    }
     guard_clear(actor);
-    return true;
+    return status;
 }
 
-OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *key,
-                                       const struct change *change, uint64_t *version)
+OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
+                                     const struct change *change, uint64_t *version)
 {
     version_word fresh = 0;
     vershm_status status;
@@ -100,12 +113,6 @@ OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *ke
         *version = view_version(&view);
         if (unlikely((status = change_check(change, &view)) != VERSHM_OK))
             break;
-        if (change->erase) {
-            if (!erase_found(actor, view))
-                continue;
-            *version = VERSHM_ABSENT;
-            return VERSHM_OK;
-        }
         bool ready = view.value || index_has_room(&view);
         if (unlikely(!ready) && (status = index_make_room(actor, view, &ready)) != VERSHM_OK)
             break;
@@ -130,7 +137,8 @@ OUT_OF_LINE vershm_status record_write(struct actor *actor, const struct key *ke
     return status;
 }
 
-vershm_status record_hold_place(struct actor *actor, const struct key *key, const struct view *view)
+OUT_OF_LINE vershm_status record_hold_place(struct actor *actor, const struct key *key,
+                                            const struct view *view)
 {
     bool ready = index_has_room(view);
     vershm_status status = ready ? VERSHM_OK : index_make_room(actor, *view, &ready);

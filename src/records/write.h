@@ -22,9 +22,18 @@ struct change {
     bool touch;          /* The value is that of the expected version, which it keeps. */
 };
 
+INTERNAL vershm_status record_put(struct actor *actor, const struct key *key,
+                                  const struct change *change, uint64_t *version);
+INTERNAL vershm_status record_delete(struct actor *actor, const struct key *key, uint64_t expected,
+                                     uint64_t *version);
+
 /* Reports the new version, or on VERSHM_STALE the actual one. */
-INTERNAL vershm_status record_write(struct actor *actor, const struct key *key,
-                                    const struct change *change, uint64_t *version);
+HOT vershm_status record_write(struct actor *actor, const struct key *key,
+                               const struct change *change, uint64_t *version)
+{
+    return change->erase ? record_delete(actor, key, change->expected, version)
+                         : record_put(actor, key, change, version);
+}
 
 INTERNAL vershm_status record_clear_way(struct actor *actor, const struct key *key,
                                         struct view *view);

@@ -8,7 +8,7 @@
 #include <inttypes.h>
 
 enum { HAND_PAGE_SHIFT = 16, MAX_STRIDE_BLOCKS = 32, STRIDE_BYTES = 4096 };
-enum { COST_OF_PAGE = 64, COST_OF_BLOCK_STATE = 8, DONORS_COMPARED = 64 };
+enum { COST_OF_PAGE = 64, COST_OF_BLOCK_STATE = 8, DONORS_COMPARED = 64, DONORS_PER_TRY = 8 };
 enum { CHOOSY_TRIES = 3, MAX_FRUITLESS_TRIES = 32, HALF = 2 };
 
 /* The class of a page that may hold victims; else CLASS_NONE. */
@@ -213,10 +213,17 @@ static bool find_better_page(struct actor *actor, uint32_t size_class, uint32_t 
 
 static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt *hunt)
 {
-    uint32_t age = 0;
     victim_sample_heat(actor);
-    uint32_t donor = find_donor(actor, size_class, &age);
-    return donor != NO_PAGE && take_page(actor, donor, hunt);
+    for (uint32_t tries = 0; tries < DONORS_PER_TRY; tries++) {
+        uint32_t age = 0;
+        uint32_t donor = find_donor(actor, size_class, &age);
+        if (donor == NO_PAGE || take_page(actor, donor, hunt))
+            return donor != NO_PAGE;
+        /* One page's worth is work enough for a try. */
+        if (hunt->evicted)
+            break;
+    }
+    return false;
 }
 
 bool evict_some(struct actor *actor, struct effort *effort)

@@ -79,7 +79,7 @@ static vershm_status validate_item(struct txn *txn, struct item *item)
     }
 }
 
-static vershm_status validate(struct txn *txn, bool written_too)
+static OUT_OF_LINE vershm_status validate(struct txn *txn, bool written_too)
 {
     /* A reading that is renewed here (see txn_observe_change()) is too late for the items that were
      * validated before it. */
@@ -288,7 +288,7 @@ static vershm_status commit_claims(struct txn *txn, const struct plan *plan, str
 }
 
 /* A transaction that is one write and nothing else commits with that write's CAS. */
-static vershm_status commit_alone(struct txn *txn, struct item *item)
+static OUT_OF_LINE vershm_status commit_alone(struct txn *txn, struct item *item)
 {
     struct key key = item_key(&txn->set, item);
     /* A write cannot expect a particular absence. */
@@ -310,7 +310,7 @@ static vershm_status commit_alone(struct txn *txn, struct item *item)
 }
 
 /* Turns a forced increment into a write of the value that the record has. */
-static vershm_status write_increment(struct txn *txn, struct item *item)
+static OUT_OF_LINE vershm_status write_increment(struct txn *txn, struct item *item)
 {
     struct key key = item_key(&txn->set, item);
     struct buffer buffer = {0};
@@ -375,7 +375,7 @@ bool commit_writes(const struct txn *txn)
     return false;
 }
 
-vershm_status commit_run(struct txn *txn)
+FLATTEN vershm_status commit_run(struct txn *txn)
 {
     if (unlikely(txn->stale))
         return fail_stale_txn();

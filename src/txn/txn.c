@@ -96,7 +96,8 @@ static vershm_status start_locking(struct txn *txn)
     return VERSHM_OK;
 }
 
-vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_mode mode, struct wait *wait)
+OUT_OF_LINE FLATTEN vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_mode mode,
+                                           struct wait *wait)
 {
     struct key key = item_key(&txn->set, item);
     vershm_status status = txn->locks ? VERSHM_OK : start_locking(txn);
