@@ -7,6 +7,7 @@
 #include <signal.h>
 #include <stdalign.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
@@ -20,6 +21,8 @@ enum { MAX_CALM_MS = 10, FREEZE_MS = 10 };
 struct tally {
     alignas(64) _Atomic uint64_t transfers;
     _Atomic uint64_t retries;
+    /* The parent says it, since a worker may be killed between its message and its exit. */
+    char complaint[512];
 };
 
 struct scoreboard {
@@ -41,8 +44,10 @@ static int work(const struct track *track, struct tally *tally, unsigned seed)
     while (!atomic_load_explicit(&track->board->over, memory_order_relaxed)) {
         struct transfer transfer = random_transfer(&seed);
         vershm_status status = track->rules->transfer(track->db, &transfer);
-        if (status != VERSHM_OK)
-            return report(status);
+        if (status != VERSHM_OK) {
+            (void)snprintf(tally->complaint, sizeof tally->complaint, "%s", vershm_last_error());
+            return code_of(status);
+        }
         atomic_fetch_add_explicit(&tally->transfers, 1, memory_order_relaxed);
         if (transfer.attempts > 1)
             atomic_fetch_add_explicit(&tally->retries, transfer.attempts - 1, memory_order_relaxed);
@@ -74,8 +79,11 @@ static void await_worker(struct track *track, size_t index, int signal_number)
     if (WIFSTOPPED(status))
         return;
     track->workers[index] = 0;
-    if (WIFSIGNALED(status) ? WTERMSIG(status) != signal_number : WEXITSTATUS(status) != 0)
-        track->code = fail(CODE_SYSTEM, "a worker failed");
+    if (WIFSIGNALED(status) && WTERMSIG(status) != signal_number)
+        track->code = fail(CODE_SYSTEM, "a worker failed: %s", strsignal(WTERMSIG(status)));
+    else if (!WIFSIGNALED(status) && WEXITSTATUS(status) != 0)
+        track->code =
+            fail(CODE_SYSTEM, "a worker failed: %s", track->board->tallies[index].complaint);
 }
 
 static uint64_t transfers_so_far(const struct scoreboard *board)
