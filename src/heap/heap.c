@@ -99,6 +99,18 @@ OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
     return status;
 }
 
+uint32_t heap_find_larger(struct actor *actor, uint32_t size_class, vershm_status status)
+{
+    enum { MOST_WASTE = 4 };
+    for (uint32_t larger = size_class + 1;
+         status == VERSHM_FULL && class_is_for_data(larger) &&
+         class_bytes[larger] <= MOST_WASTE * class_bytes[size_class];
+         larger++)
+        if (heap_refill(actor, larger))
+            return larger;
+    return CLASS_NONE;
+}
+
 bool heap_wrap_tag(struct actor *actor, uint64_t offset, uint32_t size_class, enum guard guard)
 {
     /* The block is ours, under a tag that is never published and that a kill leaves in place. */

@@ -31,8 +31,8 @@ INTERNAL bool heap_refill_elsewhere(struct actor *actor, uint32_t size_class, ui
 /* Takes a page's blocks out of the cache. The caller guards it, and will call page_offer_all(). */
 INTERNAL void heap_forget_page(struct actor *actor, uint32_t page);
 
-/* Takes a block under `guard`, and returns its offset and tag as a word. It includes a
- * guard_fence(). VERSHM_FULL. */
+/* Takes a block under `guard`, and returns its offset and tag as a word. In a full store the block
+ * may be of a larger class. It includes a guard_fence(). VERSHM_FULL. */
 HOT vershm_status heap_take(struct actor *actor, uint32_t size_class, enum block_kind kind,
                             enum guard guard, uint64_t *reference);
 
@@ -51,6 +51,9 @@ INTERNAL void heap_offer_cache_of(struct actor *actor, uint32_t client_id);
 
 INTERNAL COLD bool heap_wrap_tag(struct actor *actor, uint64_t offset, uint32_t size_class,
                                  enum guard guard);
+/* After VERSHM_FULL: a larger data class that the cache now has, or CLASS_NONE. */
+INTERNAL COLD uint32_t heap_find_larger(struct actor *actor, uint32_t size_class,
+                                        vershm_status status);
 INTERNAL void heap_spill_one(struct actor *actor);
 
 HOT uint64_t cache_pop(struct cache *cache, uint32_t entry)
@@ -79,7 +82,7 @@ HOT vershm_status heap_take(struct actor *actor, uint32_t size_class, enum block
     for (;;) {
         if (unlikely(!actor->cache.of_class[size_class])) {
             vershm_status status = heap_prepare(actor, size_class);
-            if (status != VERSHM_OK)
+            if (status != VERSHM_OK && !(size_class = heap_find_larger(actor, size_class, status)))
                 return status;
         }
         uint64_t offset = cache_pop(&actor->cache, lowest_bit(actor->cache.of_class[size_class]));
@@ -115,7 +118,7 @@ HOT void heap_free(struct actor *actor, uint64_t word)
     /* Only in a damaged store. */
     if (unlikely(size_class == CLASS_NONE) ||
         unlikely(word_offset(word) % PAGE_BYTES - sizeof(struct page) >
-                 PAGE_BYTES - sizeof(struct page) - class_bytes[size_class]))
+                 (uint32_t)PAGE_BLOCK_BYTES - class_bytes[size_class]))
         return;
     cache_push(actor, word_offset(word), size_class);
     shared_u64 *state = block_state(actor, word);

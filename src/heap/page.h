@@ -34,9 +34,11 @@ HOT uint32_t class_for(uint64_t size)
     return size_class;
 }
 
+enum { PAGE_BLOCK_BYTES = PAGE_BYTES - sizeof(struct page) };
+
 static inline uint32_t class_blocks(uint32_t size_class)
 {
-    return (uint32_t)(PAGE_BYTES - sizeof(struct page)) / class_bytes[size_class];
+    return (uint32_t)PAGE_BLOCK_BYTES / class_bytes[size_class];
 }
 
 static inline uint64_t block_in_page(uint32_t page, uint32_t size_class, uint32_t index)

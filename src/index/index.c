@@ -172,13 +172,21 @@ vershm_status index_find_block(struct actor *actor, uint64_t offset, struct slot
     return status;
 }
 
+/* Its header and a key of the usual length may lie in two lines. */
+HOT void prefetch_key(const struct actor *actor, const struct view *view, uint32_t slot)
+{
+    version_word word = load_relaxed(&view->segment->slots[slot]);
+    __builtin_prefetch(actor->base + word_offset(word));
+    __builtin_prefetch(actor->base + word_offset(word) + LINE_BYTES - 1);
+}
+
 bool index_read_slot(struct actor *actor, struct view *view, uint32_t slot,
                      struct slot_key *slot_key)
 {
     enum { PREFETCH_SLOTS = 32 };
-    if (slot + PREFETCH_SLOTS < entry_slots(view->entry_word))
-        __builtin_prefetch(actor->base +
-                           word_offset(load_relaxed(&view->segment->slots[slot + PREFETCH_SLOTS])));
+    uint32_t end = (uint32_t)min_u64(slot + PREFETCH_SLOTS + 1, entry_slots(view->entry_word));
+    for (uint32_t ahead = slot ? slot + PREFETCH_SLOTS : 1; ahead < end; ahead++)
+        prefetch_key(actor, view, ahead);
     view->slot = &view->segment->slots[slot];
     for (;;) {
         view->word = load_seq(view->slot);

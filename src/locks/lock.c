@@ -9,9 +9,10 @@
 struct relock {
     const struct key *key;
     enum claim_mode to;
-    bool raising;   /* It needs a claim list entry. */
-    uint64_t entry; /* The reference to that. */
-    uint64_t share; /* A private block, kept from try to try. */
+    bool unless_shared; /* Others' shared locks count as in the way. */
+    bool raising;       /* It needs a claim list entry. */
+    uint64_t entry;     /* The reference to that. */
+    uint64_t share;     /* A private block, kept from try to try. */
     uint32_t share_class;
     int64_t deadline_ms; /* Of the record that it locked. */
 };
@@ -68,7 +69,7 @@ static vershm_status try_relock(struct actor *actor, struct relock *relock, cons
                                 bool *done)
 {
     uint32_t others = other_sharers(actor, view, NULL, 0);
-    if (others && relock->to == CLAIM_EXCLUSIVE)
+    if (others && (relock->to == CLAIM_EXCLUSIVE || relock->unless_shared))
         return view_holds(actor, view) ? VERSHM_BUSY : VERSHM_OK;
     bool sharing = others || relock->to == CLAIM_SHARED;
     vershm_status status = sharing ? fit_share(actor, relock, others + 1) : VERSHM_OK;
@@ -113,17 +114,30 @@ static vershm_status run_relock(struct actor *actor, struct relock *relock)
     return status;
 }
 
-/* Whether the record expired before the actor's claim on it, with no live lock to keep it. */
-static OUT_OF_LINE bool came_too_late(struct actor *actor, const struct key *key)
+static void give_back(struct actor *actor, const struct key *key, struct hold *hold,
+                      bool unless_shared)
 {
+    bool upgraded = hold->exclusive_entry && hold->shared_entry;
+    struct relock relock = {
+        .key = key, .to = upgraded ? CLAIM_SHARED : CLAIM_NONE, .unless_shared = unless_shared};
+    if (run_relock(actor, &relock) != VERSHM_OK)
+        return;
+    /* The sharers that we listed may all have ended meanwhile, leaving the settling to us. */
     struct view view;
-    if (recovery_reap_holders(actor, key) != VERSHM_OK)
-        return false;
-    bool alone;
-    do
-        alone = index_find(actor, key, &view) == VERSHM_OK && !other_sharers(actor, &view, NULL, 0);
-    while (!view_holds(actor, &view));
-    return alone;
+    (void)record_locate(actor, key, &view);
+    uint64_t *entry = hold->exclusive_entry ? &hold->exclusive_entry : &hold->shared_entry;
+    claim_list_void(actor, *entry);
+    *entry = 0;
+    guard_clear(actor);
+    mutex_wake_visitors(actor);
+}
+
+/* For a record whose deadline came before the claim on it. Only another live lock keeps it. */
+static OUT_OF_LINE void give_back_expired(struct actor *actor, const struct key *key,
+                                          struct hold *hold)
+{
+    if (recovery_reap_holders(actor, key) == VERSHM_OK)
+        give_back(actor, key, hold, true);
 }
 
 vershm_status lock_acquire(struct actor *actor, const struct key *key, enum claim_mode mode,
@@ -144,24 +158,13 @@ vershm_status lock_acquire(struct actor *actor, const struct key *key, enum clai
             break;
         *(mode == CLAIM_EXCLUSIVE ? &hold->exclusive_entry : &hold->shared_entry) = relock.entry;
         /* The clock after the claim: see expiry.h. The next try finds a tombstone. */
-        if (!upgrade && deadline_has_passed(relock.deadline_ms) && came_too_late(actor, key))
-            lock_undo(actor, key, hold);
+        if (!upgrade && deadline_has_passed(relock.deadline_ms))
+            give_back_expired(actor, key, hold);
     } while (unlikely(hold_mode(hold) == CLAIM_NONE));
     return status;
 }
 
 OUT_OF_LINE void lock_undo(struct actor *actor, const struct key *key, struct hold *hold)
 {
-    bool upgraded = hold->exclusive_entry && hold->shared_entry;
-    struct relock relock = {.key = key, .to = upgraded ? CLAIM_SHARED : CLAIM_NONE};
-    if (run_relock(actor, &relock) != VERSHM_OK)
-        return;
-    /* The sharers that we listed may all have ended meanwhile, leaving the settling to us. */
-    struct view view;
-    (void)record_locate(actor, key, &view);
-    uint64_t *entry = hold->exclusive_entry ? &hold->exclusive_entry : &hold->shared_entry;
-    claim_list_void(actor, *entry);
-    *entry = 0;
-    guard_clear(actor);
-    mutex_wake_visitors(actor);
+    give_back(actor, key, hold, false);
 }

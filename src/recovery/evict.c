@@ -8,7 +8,13 @@
 #include <inttypes.h>
 
 enum { HAND_PAGE_SHIFT = 16, MAX_STRIDE_BLOCKS = 32, STRIDE_BYTES = 4096 };
-enum { COST_OF_PAGE = 64, COST_OF_BLOCK_STATE = 8, DONORS_COMPARED = 64, DONORS_PER_TRY = 8 };
+enum {
+    COST_OF_PAGE = 64,
+    COST_OF_BLOCK_STATE = 8,
+    DONORS_COMPARED = 64,
+    DONORS_PER_TRY = 8,
+    PAGES_AHEAD = 8
+};
 enum { CHOOSY_TRIES = 3, MAX_FRUITLESS_TRIES = 32, HALF = 2 };
 
 /* The class of a page that may hold victims; else CLASS_NONE. */
@@ -78,6 +84,19 @@ static bool advance_in_page(struct actor *actor, uint32_t size_class, uint64_t h
     return true;
 }
 
+/* A page that was carved just ahead of the hand has had no round yet. */
+static bool is_out_of_turn(struct actor *actor, uint32_t page, uint32_t pages, struct hunt *hunt)
+{
+    uint32_t size_class = page_class(actor, page);
+    uint64_t age = heat_page_age(actor, page);
+    hunt->budget -= PAGES_AHEAD;
+    for (uint32_t ahead = 0; ahead < PAGES_AHEAD && !hunt->merciless; ahead++)
+        if (hunting_class(actor, page = page_after(page, pages)) == size_class &&
+            heat_page_age(actor, page) > HALF * age + PAGES_AHEAD)
+            return true;
+    return false;
+}
+
 /* The class's next page after the hand's. Without one, the hand stays where the search ended. */
 static uint32_t find_next_page(struct actor *actor, uint32_t size_class, uint64_t hand,
                                struct hunt *hunt)
@@ -85,7 +104,8 @@ static uint32_t find_next_page(struct actor *actor, uint32_t size_class, uint64_
     uint32_t pages = actor_pages(actor);
     uint32_t page = (uint32_t)(hand >> HAND_PAGE_SHIFT) % MAX_PAGES;
     for (uint32_t looks = 0; looks < pages && hunt->budget > 0; looks++, hunt->budget--)
-        if (hunting_class(actor, page = page_after(page, pages)) == size_class)
+        if (hunting_class(actor, page = page_after(page, pages)) == size_class &&
+            !is_out_of_turn(actor, page, pages, hunt))
             return page;
     (void)cas_seq(&actor->control->cursors.hands[size_class], hand,
                   (uint64_t)page << HAND_PAGE_SHIFT | UINT16_MAX);
@@ -244,19 +264,29 @@ bool evict_some(struct actor *actor, struct effort *effort)
     return true;
 }
 
-/* What a page could give to a write. */
-static uint64_t room_in_page(struct actor *actor, uint32_t page)
+/* What eviction could make of the pages seen so far. */
+struct prospect {
+    uint64_t bytes;
+    uint64_t index_pages;
+    uint64_t data_pages;
+    uint64_t hunting_pages;
+};
+
+static void survey_page(struct actor *actor, uint32_t page, struct prospect *prospect)
 {
     if (!page_holds_blocks(actor, page))
-        return 0;
+        return;
     uint32_t size_class = page_class(actor, page);
-    /* The index goes with the last of the records. */
-    if (size_class == CLASS_NONE || size_class == CLAIM_LIST_CLASS ||
-        actor->evicts == VERSHM_EVICT || hunting_class(actor, page) != CLASS_NONE)
-        return PAGE_BYTES - sizeof(struct page);
-    return class_is_for_data(size_class)
-               ? (uint64_t)page_count_offered(actor, page, size_class) * class_bytes[size_class]
-               : 0;
+    bool hunting = hunting_class(actor, page) != CLASS_NONE;
+    prospect->hunting_pages += hunting;
+    prospect->data_pages += class_is_for_data(size_class);
+    if (hunting || size_class == CLASS_NONE || size_class == CLAIM_LIST_CLASS)
+        prospect->bytes += PAGE_BLOCK_BYTES;
+    else if (class_is_for_data(size_class))
+        prospect->bytes +=
+            (uint64_t)page_count_offered(actor, page, size_class) * class_bytes[size_class];
+    else
+        prospect->index_pages++;
 }
 
 vershm_status evict_check_fit(struct actor *actor, uint64_t bytes)
@@ -265,10 +295,13 @@ vershm_status evict_check_fit(struct actor *actor, uint64_t bytes)
     uint64_t wanted = bytes + UINT64_C(2) * PAGE_BYTES;
     uint32_t pages = actor_pages(actor);
     uint64_t max_pages = max_u64(actor->store->header.max_pages, pages);
-    uint64_t room = (max_pages - pages) * (PAGE_BYTES - sizeof(struct page));
+    struct prospect prospect = {.bytes = (max_pages - pages) * PAGE_BLOCK_BYTES};
     uint32_t page = load_relaxed(&actor->control->cursors.donor);
-    for (uint32_t left = pages - FIRST_COMMON_PAGE; left && room < wanted; left--)
-        room += room_in_page(actor, page = page_after(page, pages));
+    for (uint32_t left = pages - FIRST_COMMON_PAGE; left && prospect.bytes < wanted; left--)
+        survey_page(actor, page = page_after(page, pages), &prospect);
+    /* The index shrinks with the records. */
+    uint64_t room = prospect.bytes + prospect.index_pages * PAGE_BLOCK_BYTES *
+                                         (prospect.hunting_pages + 1) / (prospect.data_pages + 1);
     if (room >= wanted)
         return VERSHM_OK;
     return fail(VERSHM_FULL,

@@ -5,6 +5,7 @@
 #include "recovery/evict.h"
 #include "recovery/pack.h"
 #include "recovery/recovery.h"
+#include "system/os.h"
 
 #include <errno.h>
 
@@ -166,8 +167,20 @@ static bool is_lack_of_room(vershm_status status)
     return status == VERSHM_FULL || (status == VERSHM_SYSTEM && errno == ENOMEM);
 }
 
-/* Success starts the ladder anew. A failure that is no lack of room ends it. */
-static bool grow(struct actor *actor, struct effort *effort, const struct rung *rung)
+static void note_cramped(struct actor *actor, bool cramped)
+{
+    if (load_relaxed(&actor->control->cramped) != cramped)
+        store_relaxed(&actor->control->cramped, cramped);
+}
+
+static bool is_at_max_size(struct actor *actor)
+{
+    return actor_pages(actor) >= actor->store->header.max_pages &&
+           (!actor->store->annex_pages || pageset_next(actor, PAGES_PUNCHED, 0) == NO_PAGE);
+}
+
+/* Success starts the ladder anew. */
+static vershm_status add_pages(struct actor *actor, struct effort *effort)
 {
     uint32_t filled = 0;
     vershm_status status =
@@ -176,16 +189,30 @@ static bool grow(struct actor *actor, struct effort *effort, const struct rung *
         status = VERSHM_OK;
     else if (status == VERSHM_OK)
         status = lengthen_file(actor);
-
-    uint64_t cramped =
-        status != VERSHM_OK || (!filled && actor_pages(actor) >= actor->store->header.max_pages);
-    if (load_relaxed(&actor->control->cramped) != cramped)
-        store_relaxed(&actor->control->cramped, cramped);
+    note_cramped(actor, status != VERSHM_OK || is_at_max_size(actor));
     if (status == VERSHM_OK)
         *effort = (struct effort){.size_class = effort->size_class};
-    else if (!is_lack_of_room(status) || !rung->chore)
+    return status;
+}
+
+static bool grow(struct actor *actor, struct effort *effort, const struct rung *rung)
+{
+    (void)rung;
+    if (is_at_max_size(actor) && load_seq(&actor->control->frontier) == actor_pages(actor)) {
+        note_cramped(actor, true);
+        return false;
+    }
+    vershm_status status = add_pages(actor, effort);
+    if (!is_lack_of_room(status))
         effort->refusal = status;
     return status == VERSHM_OK;
+}
+
+static bool grow_or_refuse(struct actor *actor, struct effort *effort, const struct rung *rung)
+{
+    (void)rung;
+    effort->refusal = add_pages(actor, effort);
+    return effort->refusal == VERSHM_OK;
 }
 
 /* A transaction needs a claim list even to delete, so those may use all three pages. */
@@ -231,7 +258,7 @@ static const struct rung ladder[] = {
     {pack_next, 4, SHARE_BEFORE_GROWTH, .chore = true},
     {look_after_clients, 1, .chore = true},
     {audit_next, 8, PAGES_SUSPECT, .chore = true},
-    {grow, 1, .chore = true},
+    {grow, .most_times = 1},
     /* The file cannot grow. */
     {audit_next, 8, PAGES_WITH_TOMBSTONES, .own_class = true, .chore = true},
     {tidy_index, 1, .chore = true},
@@ -246,7 +273,7 @@ static const struct rung ladder[] = {
     {pack_next, 32, .detail = SHARE_BEFORE_REFUSAL},
     {use_reserve, .most_times = 2},
     {cancel_backup, .most_times = 1},
-    {grow, .most_times = 1},
+    {grow_or_refuse, .most_times = 1},
 };
 
 static bool try_rung(struct actor *actor, struct effort *effort)
