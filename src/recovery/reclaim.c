@@ -279,6 +279,8 @@ static const struct rung ladder[] = {
 static bool try_rung(struct actor *actor, struct effort *effort)
 {
     const struct rung *rung = &ladder[effort->rung];
+    /* What the last remedy still guards would be in this one's way. */
+    guard_clear_cleanup(actor);
     if (!(rung->chore && effort->skips_chores) && effort->times++ < rung->most_times &&
         rung->apply(actor, effort, rung))
         return true;
@@ -334,6 +336,7 @@ void reclaim_everything(struct actor *actor)
     audit_all(actor, PAGES_WITH_TOMBSTONES);
     audit_all(actor, PAGES_SUSPECT);
     (void)index_tidy_all(actor);
+    guard_clear_cleanup(actor);
     /* Again: the first round may only have settled or thawed what this one can free. */
     audit_all(actor, PAGES_SUSPECT);
     offer_all_caches(actor);
@@ -347,8 +350,8 @@ vershm_status reclaim_trim(struct actor *actor)
     pack_all(actor, SHARE_TO_TRIM);
     /* Segments that found no room to shrink into may do so now. */
     (void)index_tidy_all(actor);
-    offer_all_caches(actor);
     guard_clear_cleanup(actor);
+    offer_all_caches(actor);
     vershm_status status = hole_punch_all(actor);
     guard_end_cleanup(actor);
     return status;
