@@ -2,7 +2,8 @@
 # With 64-bit offsets asked for by name, the headers would rename mmap again.
 world_args = ['-U_FILE_OFFSET_BITS']
 foreach name : ['clock_gettime', 'clock_nanosleep', 'syscall', 'getrandom',
-                'mmap', 'munmap', 'madvise', 'fsync', 'fdatasync', 'msync']
+                'mmap', 'munmap', 'madvise', 'fsync', 'fdatasync', 'msync',
+                'fallocate', 'renameat2', 'unlink']
   world_args += '-D@0@=world_@0@'.format(name)
 endforeach
 
@@ -16,8 +17,10 @@ vershm_stepped = static_library('vershm_stepped', vershm_sources,
 test_steps = executable('test_steps',
   'harness/world.c', 'harness/puppet.c', 'harness/history.c', 'harness/order.c', 'harness/calls.c',
   'harness/calls_txn.c', 'harness/calls_backup.c', 'harness/sight.c', 'harness/stage.c',
-  'harness/programs.c', 'harness/sweep.c',
+  'harness/programs.c', 'harness/sweep.c', 'harness/record.c', 'harness/peek.c',
+  'harness/scheduler.c',
   'sweep_records.c', 'sweep_space.c', 'sweep_transactions.c', 'sweep_recovery.c',
+  'sweep_expiry.c', 'sweep_eviction.c', 'sweep_packing.c', 'sweep_full_index.c', 'conversion.c',
   'schedules.c', 'wakeups.c',
   c_args: '-DVERSHM_TEST_BUILD',
   override_options: ['optimization=1'],

@@ -100,11 +100,6 @@ SWEEP(large, tombstone_of_a_dead_deleter, .prepare = prepare_large_value, .partn
       .partner_cue = is_about_to_bury, .partner_fate = PARTNER_DIES_FIRST, .victim = do_reclaim,
       .sights = SAW_DROP)
 
-static void wait_for_alice(void)
-{
-    do_wait(ALICE, 1);
-}
-
 SWEEP(records, wait, .victim = wait_for_alice, .partner = yield_then_update)
 
 /* The accounts lie in a later page than their next values will, so a backup can pass the new block

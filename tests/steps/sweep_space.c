@@ -120,11 +120,6 @@ static void scavenge(void)
     put(ALICE);
 }
 
-static void put_missing(void)
-{
-    put(MISSING);
-}
-
 static void delete_then_insert(void)
 {
     do_delete(ALICE, VERSHM_ANY);

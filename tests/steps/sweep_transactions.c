@@ -40,21 +40,6 @@ static void commit_forced_increments(void)
     txn_commit();
 }
 
-static void read_one_write_other(uint32_t read, uint32_t written)
-{
-    txn_begin();
-    txn_get(read);
-    txn_get(written);
-    puppet_halt(HALT_YIELD);
-    txn_put(written, value_size);
-    txn_commit();
-}
-
-static void read_alice_write_bob(void)
-{
-    read_one_write_other(ALICE, BOB);
-}
-
 static void read_bob_write_alice(void)
 {
     read_one_write_other(BOB, ALICE);
@@ -194,30 +179,9 @@ SWEEP(results, none_to_lock, .victim = insert_first_of_two, .rival = insert_seco
 SWEEP(results, refusal, .victim = refuse_after_two_deletes, .partner = move_alice_away_and_back,
       .rival = move_alice_away, .gives = VERSHM_CONFLICT)
 
-static void begin_with_lock(uint32_t key, vershm_lock_mode mode)
-{
-    txn_begin();
-    txn_lock(key, mode, LOCK_TIMEOUT_MS);
-    txn_get(key);
-}
-
 static void transfer_to_bob_under_locks(void)
 {
     transfer_under_locks(ALICE, BOB);
-}
-
-static void share_alice(void)
-{
-    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_READ);
-    puppet_halt(HALT_YIELD);
-    txn_commit();
-}
-
-static void share_then_write(void)
-{
-    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_READ);
-    txn_put(ALICE, value_size);
-    txn_commit();
 }
 
 static void lock_missing_key(void)

@@ -1,5 +1,7 @@
 #include "harness/calls.h"
 
+#include "harness/world.h"
+
 enum { WAIT_MS = 120, MAX_BATCH = 4 };
 
 struct excuses *excuses;
@@ -43,6 +45,33 @@ uint32_t key_number(vershm_bytes name)
     must_eq(name.size, sizeof(uint64_t));
     must(word_at(name.data, 0) < KEYS);
     return (uint32_t)word_at(name.data, 0);
+}
+
+int64_t ttl_in_ms(uint16_t ttl)
+{
+    return ttl == FOREVER ? VERSHM_NO_EXPIRY
+           : ttl == KEEP  ? VERSHM_KEEP_EXPIRY
+                          : (int64_t)ttl * TICK_MS;
+}
+
+uint16_t deadline_in(uint16_t ttl)
+{
+    return ttl == FOREVER || ttl == KEEP ? ttl : (uint16_t)(world_state()->tick + ttl);
+}
+
+void note_deadline(struct access *read, int64_t expires_at_ms)
+{
+    must(expires_at_ms == VERSHM_NO_EXPIRY || expires_at_ms % TICK_MS == 0);
+    read->saw_deadline = true;
+    read->seen_deadline =
+        expires_at_ms == VERSHM_NO_EXPIRY ? FOREVER : (uint16_t)(expires_at_ms / TICK_MS);
+}
+
+void do_tick(void)
+{
+    struct event *event = history_begin("tick", EVENT_VOID);
+    world_state()->tick++;
+    history_end(event, VERSHM_OK);
 }
 
 vershm_bytes fresh_value(struct access *access, size_t size)
@@ -108,6 +137,25 @@ uint64_t do_get(uint32_t key)
     struct access access;
     record_get(NULL, key, &access);
     return access.seen_version;
+}
+
+static struct access read_with_deadline(uint32_t key)
+{
+    static unsigned char bytes[CHUNKED];
+    vershm_record record = VERSHM_RECORD_INIT;
+    vershm_status status = vershm_get_record(db, key_name(key), bytes, sizeof bytes, &record);
+    must_give(status, record.version == VERSHM_ABSENT ? VERSHM_NOT_FOUND : VERSHM_OK);
+    struct access access = access_of_read(key, record.value, record.version);
+    note_deadline(&access, record.expires_at_ms);
+    return access;
+}
+
+void do_get_with_deadline(uint32_t key)
+{
+    struct event *event = history_begin("get_record", EVENT_READS);
+    struct access access = read_with_deadline(key);
+    history_set(event, &access, 1);
+    history_end(event, VERSHM_OK);
 }
 
 void do_get_many(uint32_t key_count)
@@ -192,16 +240,48 @@ static void end_write(struct event *event, vershm_status status, uint64_t versio
     history_end(event, status);
 }
 
-vershm_status do_put(uint32_t key, size_t size, uint64_t expected)
+vershm_status do_put_for(uint32_t key, size_t size, uint64_t expected, uint16_t ttl)
 {
     uint64_t version = 0;
-    struct access access = {.key = key};
+    struct access access = {.key = key, .deadline = deadline_in(ttl)};
     vershm_bytes value = fresh_value(&access, size);
     struct event *event = begin_write("put", &access, expected);
-    vershm_status status = vershm_put(db, key_name(key), value, expected, &version);
+    vershm_status status = ttl == FOREVER ? vershm_put(db, key_name(key), value, expected, &version)
+                                          : vershm_put_ttl(db, key_name(key), value, expected,
+                                                           ttl_in_ms(ttl), &version);
     must(status != VERSHM_STALE || (expected != VERSHM_ANY && expected != version));
     end_write(event, status, version);
     return status;
+}
+
+vershm_status do_put(uint32_t key, size_t size, uint64_t expected)
+{
+    return do_put_for(key, size, expected, FOREVER);
+}
+
+/* One that is refused may have done no more than read, and tells no version. */
+void do_touch(uint32_t key, uint64_t expected, uint16_t ttl)
+{
+    struct access access = {key, SEEN_PRESENT, .effect = EFFECT_TOUCH,
+                            .deadline = deadline_in(ttl)};
+    struct event *event = begin_write("touch", &access, expected);
+    vershm_status status = vershm_touch(db, key_name(key), expected, ttl_in_ms(ttl));
+    end_write(event, status, VERSHM_ABSENT);
+    if (status == VERSHM_STALE)
+        *event->accesses = (struct access){key, SEEN_OTHER, .seen_version = (uint32_t)expected};
+    if (status == VERSHM_STALE || status == VERSHM_NOT_FOUND)
+        event->kind = EVENT_READS;
+}
+
+void do_delete_prefix(uint32_t key)
+{
+    struct event *event = history_begin("delete_prefix", EVENT_CLEAR);
+    history_set(event, &(struct access){.key = key}, key != EVERY_KEY);
+    vershm_bytes prefix = key == EVERY_KEY ? vershm_str("") : vershm_mem(key_name(key).data, 1);
+    vershm_status status = vershm_delete_prefix(db, prefix, NULL);
+    must(status != VERSHM_FULL);
+    must_be_excused(status, key == EVERY_KEY ? UINT64_MAX : bit_of(key));
+    history_end(event, status);
 }
 
 void do_delete(uint32_t key, uint64_t expected)
@@ -214,15 +294,29 @@ void do_delete(uint32_t key, uint64_t expected)
     end_write(event, status, version);
 }
 
-void do_add(void)
+void do_add_for(uint16_t ttl)
 {
     int64_t sum = 0;
-    struct access access = {.key = COUNTER, .effect = EFFECT_ADD};
+    struct access access = {.key = COUNTER, .effect = EFFECT_ADD, .deadline = deadline_in(ttl)};
     struct event *event = begin_write("add", &access, VERSHM_ANY);
-    vershm_status status = vershm_add(db, key_name(COUNTER), 1, 0, INT64_MAX, &sum);
+    vershm_status status = ttl == FOREVER ? vershm_add(db, key_name(COUNTER), 1, 0, INT64_MAX, &sum)
+                                          : vershm_add_ttl(db, key_name(COUNTER), 1, 0, INT64_MAX,
+                                                           ttl_in_ms(ttl), &sum);
     must(status != VERSHM_STALE);
     event->accesses->value = (uint32_t)sum;
     end_write(event, status, 0);
+}
+
+void do_add(void)
+{
+    do_add_for(FOREVER);
+}
+
+void do_trim(void)
+{
+    struct event *event = history_begin("trim", EVENT_VOID);
+    must_ok(vershm_trim(db));
+    history_end(event, VERSHM_OK);
 }
 
 void do_reclaim(void)
@@ -263,9 +357,11 @@ void do_survey(void)
     struct event *event = history_begin("survey", EVENT_ATOMIC);
     for (uint32_t key = 0; key < KEYS; key++) {
         struct access *access = &accesses[key];
-        if (read_key(NULL, key, access) == VERSHM_OK && first)
-            *access = (struct access){key, .effect = EFFECT_PUT, .value = access->seen_value,
-                                      .version = access->seen_version};
+        *access = read_with_deadline(key);
+        if (access->seen_version && first)
+            *access =
+                (struct access){key, .effect = EFFECT_PUT, .value = access->seen_value,
+                                .version = access->seen_version, .deadline = access->seen_deadline};
     }
     history_set(event, accesses, KEYS);
     history_end(event, VERSHM_OK);

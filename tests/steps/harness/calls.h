@@ -16,6 +16,7 @@ struct excuses {
     uint64_t locked; /* A bit for each key on which a wait may fail. */
     bool punctual;   /* But not by a timeout, as nobody is frozen. */
     bool full;
+    bool cancelled_backup;
     bool rival_backup;
 };
 extern struct excuses *excuses;
@@ -38,6 +39,18 @@ vershm_status do_put(uint32_t key, size_t size, uint64_t expected);
 void do_delete(uint32_t key, uint64_t expected);
 void do_add(void);
 void do_reclaim(void);
+void do_trim(void);
+
+/* Moves the wall clock on by one tick. A ttl is a number of those, FOREVER or KEEP. */
+void do_tick(void);
+vershm_status do_put_for(uint32_t key, size_t size, uint64_t expected, uint16_t ttl);
+void do_add_for(uint16_t ttl);
+void do_touch(uint32_t key, uint64_t expected, uint16_t ttl);
+void do_get_with_deadline(uint32_t key);
+
+/* With the prefix that one key has, or with an empty one. */
+enum { EVERY_KEY = KEYS };
+void do_delete_prefix(uint32_t key);
 
 /* Looks inside the store, which must be clean whatever others are doing. */
 void do_check(void);
@@ -57,6 +70,7 @@ void txn_begin(void);
 void txn_get(uint32_t key);
 void txn_probe(uint32_t key); /* A get that asks for neither value nor version. */
 void txn_put(uint32_t key, size_t size);
+void txn_put_for(uint32_t key, size_t size, uint16_t ttl);
 void txn_put_expecting(uint32_t key, size_t size, uint64_t expected);
 void txn_delete(uint32_t key);
 void txn_delete_expecting(uint32_t key, uint64_t expected);
@@ -74,6 +88,10 @@ void txn_refuse_after(program *calls);
 
 vershm_bytes key_name(uint32_t key);
 uint32_t key_number(vershm_bytes name);
+
+int64_t ttl_in_ms(uint16_t ttl);
+uint16_t deadline_in(uint16_t ttl);
+void note_deadline(struct access *read, int64_t expires_at_ms);
 
 /* A value for one write, valid until the next. Sets the access to a put of it. */
 vershm_bytes fresh_value(struct access *access, size_t size);

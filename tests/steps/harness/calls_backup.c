@@ -35,9 +35,12 @@ static uint64_t read_records(FILE *file, struct access accesses[KEYS])
             return version;
         size_t size = name.size + le32toh(head.value_size);
         must(size <= sizeof bytes && fread(bytes, size, 1, file) == 1);
+        if (word_at(bytes, 0) >= KEYS)
+            continue; /* Ballast that the history does not follow. */
         uint32_t key = key_number(name);
         struct access access =
             access_of_read(key, vershm_mem(bytes + name.size, size - name.size), version);
+        note_deadline(&access, (int64_t)le64toh(head.deadline_ms));
         if (version > accesses[key].seen_version)
             accesses[key] = access;
     }
@@ -68,7 +71,7 @@ void do_backup(uint64_t last_pause)
     vershm_status status = vershm_backup_observed(own_handle(), path, &observer);
     if (status == VERSHM_OK)
         read_backup(path, event);
-    else if (status != VERSHM_TIMEOUT || !excuses->rival_backup)
-        must_be_excused(status, 0);
+    else if (!(status == VERSHM_TIMEOUT && excuses->rival_backup))
+        must_give(status, excuses->cancelled_backup ? VERSHM_FULL : VERSHM_OK);
     history_end(event, status);
 }

@@ -62,6 +62,8 @@ static bool note_status(vershm_status status, uint64_t keys)
 {
     if (status != VERSHM_CONFLICT || !(txn.read | txn.found))
         must_be_excused(status, keys);
+    if (status == VERSHM_DEADLOCK)
+        history_release_locks();
     txn.doomed |= status == VERSHM_CONFLICT || status == VERSHM_DEADLOCK;
     return !txn.doomed;
 }
@@ -144,17 +146,32 @@ static bool note_expectation(uint32_t key, uint64_t expected, vershm_status stat
     return status != VERSHM_STALE;
 }
 
-void txn_put_expecting(uint32_t key, size_t size, uint64_t expected)
+static void put_in_txn(uint32_t key, size_t size, uint64_t expected, uint16_t ttl)
 {
     if (txn.doomed)
         return;
-    struct access write = {.key = key};
+    struct access write = {.key = key, .deadline = deadline_in(ttl)};
+    if (ttl == KEEP && own_write(key) != EFFECT_NONE)
+        write.deadline = access_to(key)->deadline;
+    vershm_bytes value = fresh_value(&write, size);
     vershm_status status =
-        vershm_txn_put(txn.handle, key_name(key), fresh_value(&write, size), expected);
+        ttl == FOREVER
+            ? vershm_txn_put(txn.handle, key_name(key), value, expected)
+            : vershm_txn_put_ttl(txn.handle, key_name(key), value, expected, ttl_in_ms(ttl));
     if (!note_expectation(key, expected, status))
         return;
     must_ok(status);
     *access_to(key) = write;
+}
+
+void txn_put_expecting(uint32_t key, size_t size, uint64_t expected)
+{
+    put_in_txn(key, size, expected, FOREVER);
+}
+
+void txn_put_for(uint32_t key, size_t size, uint16_t ttl)
+{
+    put_in_txn(key, size, VERSHM_ANY, ttl);
 }
 
 void txn_put(uint32_t key, size_t size)
@@ -196,11 +213,21 @@ static void note_lock(uint32_t key, vershm_lock_mode mode)
 }
 
 /* A request for locks changes no record. */
+static struct event *begin_request(const char *name, uint64_t keys, vershm_lock_mode mode)
+{
+    struct event *event = history_begin(name, EVENT_VOID);
+    if (mode >= VERSHM_PESSIMISTIC_READ)
+        history_ask_locks(keys, mode == VERSHM_PESSIMISTIC_READ);
+    return event;
+}
+
 static void end_request(struct event *event, vershm_status status, uint64_t keys,
                         vershm_lock_mode mode)
 {
     end_call(event, status);
     note_status(status, keys);
+    if (status == VERSHM_OK && mode >= VERSHM_PESSIMISTIC_READ)
+        history_grant_locks(keys);
     for (; status == VERSHM_OK && keys; keys &= keys - 1)
         note_lock(lowest_bit(keys), mode);
 }
@@ -209,7 +236,7 @@ void txn_lock(uint32_t key, vershm_lock_mode mode, int32_t timeout_ms)
 {
     if (txn.doomed)
         return;
-    struct event *event = history_begin("lock", EVENT_VOID);
+    struct event *event = begin_request("lock", bit_of(key), mode);
     history_set(event, &(struct access){.key = key}, 1);
     end_request(event, vershm_lock(txn.handle, key_name(key), mode, timeout_ms), bit_of(key), mode);
 }
@@ -226,7 +253,7 @@ void txn_lock_all(uint32_t key_count, vershm_lock_mode mode, int32_t timeout_ms)
 {
     if (txn.doomed)
         return;
-    struct event *event = history_begin("lock_all", EVENT_VOID);
+    struct event *event = begin_request("lock_all", bit_of(key_count) - 1, mode);
     vershm_status status = vershm_lock_all(txn.handle, first_keys(), key_count, mode, timeout_ms);
     end_request(event, status, bit_of(key_count) - 1, mode);
 }
@@ -236,7 +263,8 @@ void txn_lock_any(uint32_t first, uint32_t key_count, vershm_lock_mode mode)
     size_t index = 0;
     if (txn.doomed)
         return;
-    struct event *event = history_begin("lock_any", EVENT_VOID);
+    uint64_t keys = bit_of(first + key_count) - bit_of(first);
+    struct event *event = begin_request("lock_any", keys, mode);
     vershm_status status =
         vershm_lock_any(txn.handle, first_keys() + first, key_count, mode, &index);
     if (status == VERSHM_NOT_FOUND) {
@@ -247,7 +275,7 @@ void txn_lock_any(uint32_t first, uint32_t key_count, vershm_lock_mode mode)
         end_request(event, status, bit_of(first + (uint32_t)index), mode);
         note_existence(first + (uint32_t)index, true);
     } else {
-        end_request(event, status, bit_of(first + key_count) - bit_of(first), mode);
+        end_request(event, status, keys, mode);
     }
 }
 
@@ -266,6 +294,18 @@ void txn_abort(void)
     struct event *event = history_begin("abort", EVENT_VOID);
     vershm_abort(txn.handle);
     history_end(event, VERSHM_OK);
+    history_release_locks();
+}
+
+static enum footing footing_with(uint32_t access_count)
+{
+    bool writes = false;
+    for (uint32_t i = 0; i < access_count; i++)
+        writes |= txn.accesses[i].effect != EFFECT_NONE;
+    if (txn.locked)
+        return FOOTING_CLAIMS;
+    bool several = __builtin_popcountll(txn.touched | txn.read) > 1;
+    return !writes ? FOOTING_READ_ONLY : several ? FOOTING_CLAIMS : FOOTING_WRITE;
 }
 
 /* The results come first in the event, then this many of the transaction's accesses. */
@@ -276,6 +316,7 @@ static struct event *begin_ending(const char *name, uint32_t count)
     memcpy(all + txn.result_count, txn.accesses, count * sizeof *all);
     struct event *event = history_begin(name, EVENT_ATOMIC);
     history_set(event, all, txn.result_count + count);
+    event->footing = footing_with(count);
     return event;
 }
 
@@ -305,6 +346,7 @@ void txn_commit(void)
     if (status != VERSHM_OK)
         event->kind = EVENT_VOID;
     end_call(event, status);
+    history_release_locks();
     note_status(status, txn.touched);
     for (uint32_t i = 0; status == VERSHM_OK && i < txn.count; i++)
         note_committed_version(&event->accesses[txn.result_count + i], versions[i]);
@@ -335,6 +377,7 @@ void txn_refuse_after(program *calls)
     vershm_status status = vershm_transact(own_handle(), call_then_refuse, &refusal, &once);
     if (!refusal.event) {
         must_give(status, VERSHM_CONFLICT);
+        history_release_locks();
         return;
     }
     if (status != VERSHM_CANCELLED) {
@@ -342,4 +385,5 @@ void txn_refuse_after(program *calls)
         refusal.event->kind = EVENT_VOID;
     }
     history_end(refusal.event, status);
+    history_release_locks();
 }

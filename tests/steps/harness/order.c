@@ -1,15 +1,9 @@
 /* Searches for an order of a history's events that a store with one client could have shown, and
  * in which no event comes before one that ended before it began. */
-#include "harness/history.h"
+#include "harness/record.h"
 #include "system/hash.h"
 
-enum { LANES = MAX_PUPPETS + 1, ALL_KEYS = KEYS, MEMO_SIZE = 1 << 14, MAX_OPEN = 2048 };
-
-struct record {
-    uint32_t value;
-    uint32_t version; /* 0: missing, or nobody has seen it yet. */
-    uint32_t highest; /* The key's versions have been at least this high. */
-};
+enum { ALL_KEYS = KEYS, MEMO_SIZE = 1 << 14, MAX_OPEN = 2048 };
 
 /* The events that are placed, and the store after them. */
 struct prefix {
@@ -29,51 +23,6 @@ struct search {
     uint64_t number;          /* Of this search. It keeps earlier ones' memos from matching. */
     uint64_t memo[MEMO_SIZE]; /* Prefixes that were opened. Forgetting one costs only time. */
 };
-
-/* A version that nobody knew must be one that the key never had. */
-static bool has_version(struct record *record, uint32_t version)
-{
-    if (record->value && !record->version && version >= record->highest)
-        record->highest = record->version = version;
-    return record->version == version && !record->value == !version;
-}
-
-static bool shows(struct record *record, const struct access *access)
-{
-    switch (access->seen) {
-    case SEEN_PRESENT:
-        return record->value != 0;
-    case SEEN_VERSION:
-        return has_version(record, access->seen_version);
-    case SEEN_OTHER:
-        return (record->value && !record->version) || record->version != access->seen_version;
-    case SEEN_RECORD:
-        return record->value == access->seen_value && has_version(record, access->seen_version);
-    case SEEN_FLOOR:
-        return !record->value && record->highest <= access->seen_version;
-    default:
-        return true;
-    }
-}
-
-static bool apply(struct record *record, const struct access *access)
-{
-    if (!shows(record, access))
-        return false;
-    if (access->effect == EFFECT_DELETE)
-        record->value = record->version = 0;
-    if (access->effect == EFFECT_NONE || access->effect == EFFECT_DELETE ||
-        (access->effect == EFFECT_RAISE && !record->value))
-        return true;
-
-    record->highest++;
-    record->version += record->version != 0;
-    if (access->effect == EFFECT_PUT)
-        record->value = access->value;
-    record->value += access->effect == EFFECT_ADD;
-    return (!access->value || access->value == record->value) &&
-           (!access->version || has_version(record, access->version));
-}
 
 static bool changes(const struct event *event, uint32_t key)
 {
@@ -99,22 +48,75 @@ static const struct event *next_in(const struct search *search, const struct pre
     return placed < search->lengths[lane] ? search->lanes[lane][placed] : NULL;
 }
 
-/* Opens the prefix that goes on with a lane's next event, unless that is impossible or known. */
-static void extend(struct search *search, const struct prefix *prefix, uint32_t lane)
+/* Unless it is known. */
+static void open_prefix(struct search *search, const struct prefix *prefix)
 {
-    const struct event *event = next_in(search, prefix, lane);
+    uint64_t digest = XXH3_64bits(prefix, sizeof *prefix) ^ search->number << 32;
+    if (search->memo[digest % MEMO_SIZE] == digest)
+        return;
+    search->memo[digest % MEMO_SIZE] = digest;
     must(search->open_count < MAX_OPEN);
-    struct prefix *longer = &search->open[search->open_count];
-    *longer = *prefix;
-    longer->placed[lane]++;
+    search->open[search->open_count++] = *prefix;
+}
+
+/* What an event leaves of one key, if it met the record as it was, or if that had gone. */
+struct fork {
+    uint32_t key;
+    bool possible[2];
+    struct record records[2];
+};
+
+/* Returns the number of keys. */
+static uint32_t apply_event(const struct search *search, const struct prefix *prefix,
+                            const struct event *event, struct fork forks[KEYS])
+{
+    uint8_t numbers[KEYS] = {0}; /* Of each key's fork, from 1. */
+    uint32_t count = 0;
     for (uint32_t i = 0; i < event->count; i++) {
         const struct access *access = &event->accesses[i];
-        if (counts(search, event, access) && !apply(&longer->records[access->key], access))
-            return;
+        uint32_t key = access->key;
+        if (!counts(search, event, access))
+            continue;
+        if (!numbers[key]) {
+            struct fork *fork = &forks[count];
+            *fork = (struct fork){key, .records = {prefix->records[key], prefix->records[key]}};
+            fork->possible[0] = record_stays(&fork->records[0], event, key);
+            fork->possible[1] = record_goes(&fork->records[1], event, key);
+            numbers[key] = (uint8_t)++count;
+        }
+        struct fork *fork = &forks[numbers[key] - 1];
+        for (uint32_t way = 0; way < 2; way++)
+            fork->possible[way] =
+                fork->possible[way] && record_apply(&fork->records[way], event, access);
     }
-    uint64_t digest = XXH3_64bits(longer, sizeof *longer) ^ search->number << 32;
-    search->open_count += search->memo[digest % MEMO_SIZE] != digest;
-    search->memo[digest % MEMO_SIZE] = digest;
+    return count;
+}
+
+/* Opens each prefix that can go on with a lane's next event. */
+static void extend(struct search *search, const struct prefix *prefix, uint32_t lane)
+{
+    enum { MAX_DOUBTS = 10 };
+    struct fork forks[KEYS];
+    const struct fork *doubts[MAX_DOUBTS];
+    uint32_t doubt_count = 0;
+    uint32_t count = apply_event(search, prefix, next_in(search, prefix, lane), forks);
+    struct prefix longer = *prefix;
+    longer.placed[lane]++;
+    for (const struct fork *fork = forks; fork != forks + count; fork++) {
+        if (!fork->possible[0] && !fork->possible[1])
+            return;
+        longer.records[fork->key] = fork->records[!fork->possible[0]];
+        if (fork->possible[0] && fork->possible[1] &&
+            memcmp(&fork->records[0], &fork->records[1], sizeof *fork->records) != 0) {
+            must(doubt_count < MAX_DOUBTS);
+            doubts[doubt_count++] = fork;
+        }
+    }
+    for (uint32_t ways = 1U << doubt_count; ways-- > 0;) {
+        for (uint32_t i = 0; i < doubt_count; i++)
+            longer.records[doubts[i]->key] = doubts[i]->records[ways >> i & 1];
+        open_prefix(search, &longer);
+    }
 }
 
 static bool has_order(struct search *search)
@@ -142,7 +144,8 @@ static bool has_order(struct search *search)
 
 static bool takes_part(const struct search *search, const struct event *event)
 {
-    if (event->kind == EVENT_VOID || (event->kind == EVENT_READS && search->key == ALL_KEYS) ||
+    if (event->kind == EVENT_VOID || event->kind == EVENT_CLEAR ||
+        (event->kind == EVENT_READS && search->key == ALL_KEYS) ||
         (event->kind == EVENT_BACKUP && search->scope == NO_BACKUPS))
         return false;
     for (uint32_t i = 0; i < event->count; i++)
@@ -170,6 +173,7 @@ static bool is_serial(uint32_t key, enum scope scope)
 void history_must_be_serial(void)
 {
     bool was_read[KEYS] = {0};
+    record_study_history();
     for (uint32_t i = 0; i < history->event_count; i++) {
         const struct event *event = &history->events[i];
         for (uint32_t j = 0; event->kind == EVENT_READS && j < event->count; j++)

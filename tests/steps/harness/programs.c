@@ -81,6 +81,52 @@ void commit_reads(void)
     txn_commit();
 }
 
+void put_missing(void)
+{
+    put(MISSING);
+}
+
+void begin_with_lock(uint32_t key, vershm_lock_mode mode)
+{
+    txn_begin();
+    txn_lock(key, mode, LOCK_TIMEOUT_MS);
+    txn_get(key);
+}
+
+void share_alice(void)
+{
+    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_READ);
+    puppet_halt(HALT_YIELD);
+    txn_commit();
+}
+
+void share_then_write(void)
+{
+    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_READ);
+    txn_put(ALICE, value_size);
+    txn_commit();
+}
+
+void read_one_write_other(uint32_t read, uint32_t written)
+{
+    txn_begin();
+    txn_get(read);
+    txn_get(written);
+    puppet_halt(HALT_YIELD);
+    txn_put(written, value_size);
+    txn_commit();
+}
+
+void read_alice_write_bob(void)
+{
+    read_one_write_other(ALICE, BOB);
+}
+
+void wait_for_alice(void)
+{
+    do_wait(ALICE, 1);
+}
+
 void yield_then_update(void)
 {
     puppet_halt(HALT_YIELD);
@@ -112,6 +158,36 @@ void prepare_full_store(void)
         key++;
     while (do_put(key, BIG, VERSHM_ANY) == VERSHM_OK)
         must(++key < KEYS);
+}
+
+void prepare_lease(void)
+{
+    do_put_for(ALICE, value_size, VERSHM_ANY, 1);
+    put_range(BOB, 2, value_size);
+}
+
+void prepare_cache(void)
+{
+    value_size = HUGE;
+    for (uint32_t i = 0; i < CACHED_RECORDS; i++)
+        do_put_for(i <= CAROL ? i : FIRST_BALLAST_KEY + i, HUGE, VERSHM_ANY,
+                   i % 2 ? FOREVER : DISTANT);
+    must_eq(stage_control()->evictions, 0);
+}
+
+void prepare_sparse_pages(void)
+{
+    enum { BIG_PER_PAGE = 16, KEPT = 8 };
+    put_range(FIRST_BALLAST_KEY, BIG_PER_PAGE, BIG);
+    prepare_big_accounts();
+    delete_range(FIRST_BALLAST_KEY + KEPT, BIG_PER_PAGE - KEPT);
+    do_reclaim();
+}
+
+void prepare_grown_segments(void)
+{
+    prepare_accounts();
+    put_range(FIRST_VICTIM_KEY, PASSING_KEYS, value_size);
 }
 
 void contend(void)

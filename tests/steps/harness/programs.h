@@ -32,6 +32,18 @@ void delete_alice(void);
 void put_large(void);
 void transfer_to_bob(void);
 
+void put_missing(void);
+void wait_for_alice(void);
+
+/* They yield between reading both and writing. */
+void read_one_write_other(uint32_t read, uint32_t written);
+void read_alice_write_bob(void);
+
+/* Each reads the record under its lock. The second then yields. */
+void begin_with_lock(uint32_t key, vershm_lock_mode mode);
+void share_alice(void);
+void share_then_write(void);
+
 void back_up(void);
 void commit_reads(void);
 
@@ -47,6 +59,22 @@ void prepare_big_accounts(void);
 
 /* Big accounts, and then ballast until a capped store has room for no more of that size. */
 void prepare_full_store(void);
+
+/* The accounts, with ALICE expiring at the next tick. */
+void prepare_lease(void);
+
+/* Huge accounts and ballast, in all pages of a store that evicts, which has yet to. Every other
+ * record has a distant deadline, beginning with ALICE. */
+enum { CACHED_RECORDS = 24, DISTANT = 50 };
+void prepare_cache(void);
+
+/* Big accounts and ballast, in two pages that would fit in one. The accounts are in the
+ * later page. */
+void prepare_sparse_pages(void);
+
+/* The accounts, and so many of the victim's keys that the segments will shrink without them. */
+enum { PASSING_KEYS = 12 };
+void prepare_grown_segments(void);
 
 /* Each kind of write on the keys in dispute. */
 void contend(void);

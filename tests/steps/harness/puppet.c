@@ -3,7 +3,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-/* Far more than any program here needs. */
+/* Far more than any call here needs. */
 enum { STUCK_AFTER_STEPS = 4000000 };
 
 static struct puppet *puppets;
@@ -57,8 +57,8 @@ static void before_step(enum step_kind kind, const char *file, int line)
         puppet_halt(HALT_CUE);
     while (self->steps >= self->limit)
         puppet_halt(HALT_LIMIT);
-    must_say(++self->steps < STUCK_AFTER_STEPS, "puppet %u is stuck, now at %s:%d", self->index,
-             file, line);
+    must_say(++self->steps - self->call_began < STUCK_AFTER_STEPS,
+             "puppet %u is stuck, now at %s:%d", self->index, file, line);
 }
 
 void puppets_reset(void)

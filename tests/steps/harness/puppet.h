@@ -44,7 +44,8 @@ struct puppet {
     program *run;
     enum halt halt;
     struct step next;
-    uint64_t steps; /* Taken so far. */
+    uint64_t steps;      /* Taken so far. */
+    uint64_t call_began; /* After so many. */
     uint64_t limit;
     cue *cue;       /* The test may set it whenever the puppet is halted. */
     uint32_t tally; /* For the cue's own use. */

@@ -1,9 +1,9 @@
-/* Tells from the control region which of the library's paths were taken, so that a test can fail if
+/* Tells from the store which of the library's paths were taken, so that a test can fail if
  * the one that it is about never was. */
 #ifndef STEPS_SIGHT_H
 #define STEPS_SIGHT_H
 
-#include "harness/puppet.h"
+#include "harness/history.h"
 
 enum sight {
     /* Changes between two glances. Rebuilds and vacating are seen only at the root. */
@@ -18,16 +18,26 @@ enum sight {
     SAW_RECOVERY = 1 << 8,
     SAW_QUEUE = 1 << 9,
     SAW_DEADLOCK = 1 << 10,
-    SAW_BURIAL = 1 << 19, /* A tombstone dropped, but not by an audit. */
+    SAW_BURIAL = 1 << 11, /* A tombstone dropped, but not by an audit. */
+    SAW_SHRINK = 1 << 12, /* Of a segment. */
+    SAW_LOAN = 1 << 13,   /* A segment has come to lie in the page for loans. */
+    SAW_REPAYMENT = 1 << 14,
+    SAW_NO_SPLIT = 1 << 15, /* A node has been freed, as only a split that fails does. */
+    SAW_EXPIRY = 1 << 16,   /* A writer has removed an expired record. */
+    SAW_PUT_OFF = 1 << 17,  /* The region's earliest deadline. */
+    SAW_EVICTION = 1 << 18,
+    SAW_MOVE = 1 << 19, /* Of a record without a deadline, to another page. */
+    SAW_PUNCH = 1 << 20,
+    SAW_FILL = 1 << 21, /* Of a hole. */
     /* States at the second. */
-    SAW_CARVING = 1 << 11,
-    SAW_RESERVE = 1 << 12, /* Being carved. */
-    SAW_PIN = 1 << 13,
-    SAW_LOCKS = 1 << 14,
-    SAW_COMMITTING = 1 << 15,
-    SAW_COMMITTED = 1 << 16,
-    SAW_BACKUP = 1 << 17,
-    SAW_CUT = 1 << 18, /* A backup that is not past its first page. */
+    SAW_CARVING = 1 << 22,
+    SAW_RESERVE = 1 << 23, /* Being carved. */
+    SAW_PIN = 1 << 24,
+    SAW_LOCKS = 1 << 25,
+    SAW_COMMITTING = 1 << 26,
+    SAW_COMMITTED = 1 << 27,
+    SAW_BACKUP = 1 << 28,
+    SAW_CUT = 1 << 29, /* A backup that is not past its first page. */
 };
 
 struct glance {
@@ -39,6 +49,19 @@ struct glance {
     uint64_t drops;
     uint32_t dropped_slots;
     uint32_t nodes;
+    uint32_t segments;
+    uint32_t slots;
+    uint32_t lent_segments;
+    uint32_t dated_records; /* And tombstones. */
+    uint32_t holes;
+    uint64_t new_node; /* That a client is making. */
+    uint64_t region_due;
+    uint64_t expirations;
+    uint64_t evictions;
+    struct whereabouts {
+        uint32_t version;
+        uint32_t page;
+    } undated[KEYS];
     uint64_t recoveries;
     uint64_t lock_waits;
     uint64_t deadlocks;

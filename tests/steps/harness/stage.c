@@ -24,6 +24,7 @@ static struct {
     unsigned char *file;
     unsigned char *prepared;
     unsigned char *at_kill;
+    struct world_state prepared_world;
     uint64_t runs;
     bool in_full;
     bool on_overlay;
@@ -62,15 +63,19 @@ static void copy_store(unsigned char *to, const unsigned char *from)
     memcpy(to + TAIL_OFFSET, from + TAIL_OFFSET, used_bytes(from) - TAIL_OFFSET);
 }
 
-void stage_prepare(program *prepare, bool capped)
+void stage_prepare(program *prepare, bool capped, uint32_t evicts)
 {
     if (stage_effort() == EFFORT_LONG)
         test_time_limit(LONG_TIME_LIMIT_S);
     world_reset(NULL);
     history_reset();
     excuses = shared_alloc(sizeof *excuses);
-    excuses->full = capped;
-    vershm_close(store_open_capped(capped ? VERSHM_MIN_STORE_SIZE : 0));
+    *excuses = (struct excuses){.full = capped, .cancelled_backup = capped};
+    history->evicts = evicts;
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= evicts;
+    options.max_size = capped ? VERSHM_MIN_STORE_SIZE : 0;
+    vershm_close(store_open_at(store_path(), &options));
     stage.on_overlay = test_dir_is_overlay();
     stage.fd = open(store_path(), O_RDWR);
     stage.file = mmap(NULL, WORLD_STORE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, stage.fd, 0);
@@ -85,6 +90,7 @@ void stage_prepare(program *prepare, bool capped)
     stage.prepared = shared_alloc(WORLD_STORE_BYTES);
     stage.at_kill = shared_alloc(WORLD_STORE_BYTES);
     copy_store(stage.prepared, stage.file);
+    stage.prepared_world = *world_state();
 }
 
 static void restore_store(const void *copy)
@@ -113,9 +119,11 @@ void stage_begin(const char *format, ...)
     stage.in_full = ++stage.runs % RUNS_PER_FULL_RUN == 0 || stage.on_overlay;
     restore_store(stage.prepared);
     world_reset(stage.in_full ? NULL : stage.file);
+    *world_state() = stage.prepared_world;
     puppets_reset();
     history_reset();
-    *excuses = (struct excuses){.full = excuses->full};
+    *excuses = (struct excuses){.full = excuses->cancelled_backup && !history->evicts,
+                                .cancelled_backup = excuses->cancelled_backup};
     struct event *start = history_begin("start", EVENT_ATOMIC);
     history_set(start, stage.contents, KEYS);
     history_end(start, VERSHM_OK);
@@ -134,17 +142,24 @@ static void orphan_mutexes(pid_t pid)
     }
 }
 
+void stage_kill_for_real(struct puppet *puppet)
+{
+    puppet_kill(puppet);
+    history_note_death(puppet->index);
+}
+
 void stage_kill(struct puppet *puppet)
 {
     if (stage.in_full || puppet->halt == HALT_GONE) {
-        puppet_kill(puppet);
+        stage_kill_for_real(puppet);
         return;
     }
     struct excuses excused = *excuses;
     struct history_mark mark = history_mark(puppet->index);
-    uint64_t now_ns = *world_now_ns();
+    struct world_state world = *world_state();
     copy_store(stage.at_kill, stage.file);
-    *excuses = (struct excuses){.locked = UINT64_MAX, .full = excused.full, .rival_backup = true};
+    *excuses = (struct excuses){
+        .locked = UINT64_MAX, .full = true, .cancelled_backup = true, .rival_backup = true};
     puppet->cue = NULL;
     while (puppet_run(puppet, NO_LIMIT) != HALT_GONE)
         continue;
@@ -152,7 +167,8 @@ void stage_kill(struct puppet *puppet)
     orphan_mutexes(puppet->pid);
     history_rewind(&mark);
     *excuses = excused;
-    *world_now_ns() = now_ns;
+    *world_state() = world;
+    history_note_death(puppet->index);
 }
 
 /* Not before the last fork of a run, or a puppet would inherit the handle. */
@@ -163,8 +179,18 @@ static vershm *open_once(void)
     return own_handle();
 }
 
+/* On a full filesystem, a write to such a page would be a SIGBUS. */
+static void must_use_no_hole(void)
+{
+    for (uint32_t page = 0; page < stage_control()->pages; page++)
+        must_say(!world_state()->punched[page] ||
+                     (stage_control()->first_region.states[page] & PAGE_HOLE),
+                 "page %u was punched, and is in use without having been reserved", page);
+}
+
 void stage_must_be_clean(void)
 {
+    must_use_no_hole();
     must_be_clean(open_once());
 }
 
@@ -172,6 +198,16 @@ static void must_have_no_locks(void)
 {
     for (uint32_t key = 0; key < LOCKABLE_KEYS; key++)
         must(vershm_delete(own_handle(), key_name(key), VERSHM_ANY, NULL) <= VERSHM_NOT_FOUND);
+}
+
+static void must_find_every_deadline(void)
+{
+    enum { TICKS_TO_OUTLIVE_ALL = 100 };
+    if (!stage_control()->has_deadlines)
+        return;
+    world_state()->tick += TICKS_TO_OUTLIVE_ALL;
+    do_reclaim();
+    must_eq(glance_at(stage_control()).dated_records, 0);
 }
 
 static void must_have_one_client(void)
@@ -184,6 +220,7 @@ static void must_have_one_client(void)
 
 void stage_end(void)
 {
+    must_use_no_hole();
     must_eq(must_be_clean(open_once()).live_clients, 0);
     do_survey();
     do_reclaim();
@@ -193,9 +230,10 @@ void stage_end(void)
     must_have_one_client();
     must_eq(sights_now(stage_control()), 0);
     do_survey();
+    history_must_be_serial();
+    must_find_every_deadline();
     must_have_no_locks();
     do_close();
-    history_must_be_serial();
     stage.description[0] = '\0';
 }
 

@@ -12,8 +12,9 @@ enum { LOCK_TIMEOUT_MS = 160 };
 enum effort { EFFORT_GLANCE, EFFORT_SHORT, EFFORT_LONG };
 enum effort stage_effort(void);
 
-/* Makes the store that each run starts from. A capped one has the least max_size. */
-void stage_prepare(program *prepare, bool capped);
+/* Makes the store that each run starts from. A capped one has the least max_size, and may have
+ * an option to evict. If it has, a write has no excuse to be refused. */
+void stage_prepare(program *prepare, bool capped, uint32_t evicts);
 
 /* The description is printed, with the history, if the run fails.
  *
@@ -25,6 +26,7 @@ void stage_run_next_in_full(void);
 /* In a run in full, SIGKILL. Otherwise the puppet runs to its end alone, and the file and the
  * history are then put back as a SIGKILL would have left them. Its waits must have timeouts. */
 void stage_kill(struct puppet *puppet);
+void stage_kill_for_real(struct puppet *puppet);
 
 /* The store's control region, to look at. */
 const struct control *stage_control(void);
@@ -33,7 +35,8 @@ const struct control *stage_control(void);
 void stage_must_be_clean(void);
 
 /* Once all puppets are gone: the store is clean before and after vershm_reclaim(), which leaves
- * nothing held; no key is locked; and the history, with the store's contents, is serial. */
+ * nothing held; no page is in use without its space; every deadline is found when it comes; no key
+ * is locked; and the history, with the store's contents, is serial. */
 void stage_end(void);
 
 /* A test's .fini. */

@@ -1,6 +1,6 @@
 #include "harness/sweep.h"
 
-enum { MAX_STEPS = 1 << 18 };
+enum { MAX_STEPS = 1 << 21 };
 
 enum fate { SPARED, KILLED, KILLED_ALONE, FROZEN, BACKED_UP };
 
@@ -26,6 +26,7 @@ static struct rehearsal {
 
 static const struct scene *scene;
 static uint32_t rival_sights;
+static bool was_thwarted;
 
 static bool is_fatal(enum fate fate)
 {
@@ -92,7 +93,10 @@ static bool trace_step(const struct step *next)
     if (number < rehearsal->end) {
         must(number < MAX_STEPS);
         rehearsal->trace[number] = (struct traced){*next, history->clock};
-        rehearsal->sights |= sights_since(stage_control(), &rehearsal->glance);
+        /* A glance at a large index is slow, and only a write or a partner can change it. */
+        if (scene->partner || number == rehearsal->first ||
+            rehearsal->trace[number - 1].step.kind != STEP_READ)
+            rehearsal->sights |= sights_since(stage_control(), &rehearsal->glance);
         if (!rehearsal->focus && (rehearsal->sights & scene->sights) == scene->sights)
             rehearsal->focus = history->clock;
     }
@@ -197,6 +201,8 @@ static bool run_trial(const struct trial *trial)
              "the victim did not repeat its rehearsal");
     bool more = meet_fate(&cast, trial);
     puppets_finish(NULL);
+    was_thwarted |=
+        trial->fate == FROZEN && history_has(scene->thwarted, bit_of(cast.victim->index));
     stage_end();
     return more;
 }
@@ -220,7 +226,8 @@ static void rehearse(void)
     bring_victim_to(&cast, NO_LIMIT);
     rehearsal->pages_used = (uint32_t)stage_control()->frontier - FIRST_COMMON_PAGE;
     must_have_seen(rehearsal->sights, scene->sights);
-    must_say(history_has(scene->gives), "no call gave \"%s\"", vershm_strerror(scene->gives));
+    must_say(history_has(scene->gives, UINT64_MAX), "no call gave \"%s\"",
+             vershm_strerror(scene->gives));
     puppets_finish(NULL);
     stage_end();
     if (scene->focus)
@@ -236,14 +243,18 @@ struct ration {
 
 static struct ration ration_for(enum fate fate)
 {
+    enum { STEPS_TO_TRY_ALL = 1 << 16, LONG_SAMPLE = 32 };
     if (stage_effort() == EFFORT_LONG)
-        return (struct ration){MAX_STEPS, 1};
+        return (struct ration){
+            rehearsal->end - rehearsal->first < STEPS_TO_TRY_ALL ? MAX_STEPS : LONG_SAMPLE, 1};
     if (stage_effort() == EFFORT_GLANCE)
         return (struct ration){1, 16};
     if (fate == BACKED_UP)
         return (struct ration){1, scene->every_page ? 1 : 4};
     if (fate == KILLED_ALONE)
         return (struct ration){1, 2};
+    if (scene->sparing)
+        return (struct ration){1, 1};
     return (struct ration){fate == KILLED ? MAX_STEPS : 2, 1};
 }
 
@@ -282,12 +293,15 @@ static uint32_t try_steps(enum fate fate)
 void sweep(const struct scene *chosen)
 {
     scene = chosen;
-    stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped);
+    stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped, scene->evicts);
     rehearse();
     uint32_t kills = try_steps(KILLED) + try_steps(KILLED_ALONE);
     uint32_t freezes = try_steps(FROZEN);
-    if (freezes && stage_effort() != EFFORT_GLANCE)
+    if (freezes && stage_effort() != EFFORT_GLANCE) {
         must_have_seen(rival_sights, scene->rival ? scene->rival_sights : SAW_WRAP | SAW_SPLIT);
+        must_say(was_thwarted || scene->thwarted == VERSHM_OK, "no freeze led to \"%s\"",
+                 vershm_strerror(scene->thwarted));
+    }
     uint32_t backups = try_steps(BACKED_UP);
     cr_log_info("%s: %" PRIu64 " steps, %u kills, %u freezes, %u backups",
                 criterion_current_test->name, rehearsal->end - rehearsal->first, kills, freezes,

@@ -7,9 +7,10 @@
  * - It is frozen while the rival works, and then goes on.
  * - It is frozen while a backup begins, and goes on when that is partly done.
  *
- * A long effort tries every step, with a real SIGKILL for each of the first fate (see stage.h). A
- * short one has every step of that fate too. It samples the freezes at steps that come up more than
- * twice, and takes fewer of the other two. A glance samples everything. */
+ * A long effort tries every step, unless there are over 65,000, with a real SIGKILL for each of the
+ * first fate (see stage.h). A short one has every step of that fate too. It samples the freezes at
+ * steps that come up more than twice, and takes fewer of the other two. A scene can be sparing, to
+ * keep the short effort short. A glance samples everything. */
 #ifndef STEPS_SWEEP_H
 #define STEPS_SWEEP_H
 
@@ -24,6 +25,7 @@ enum partner_fate {
 struct scene {
     program *prepare; /* NULL: prepare_accounts(). */
     bool capped;
+    uint32_t evicts; /* The option. Needs capped. */
 
     program *victim;
     bool cold;       /* Its opening, first write and closing are swept too. */
@@ -31,12 +33,15 @@ struct scene {
     uint64_t locks;  /* A bit for each key that it or its partner locks. No other may be held up. */
     uint32_t sights; /* What it must cause when it is left alone. */
     bool focus;      /* Only the call that causes the last of them is swept. */
+    bool sparing;    /* A short effort samples its kills too, and has fewer freezes. */
     vershm_status gives; /* If not VERSHM_OK, a call must then give this. */
 
     /* NULL: churn(). If it yields, each freeze is also tried with the victim going on from there.
      */
     program *rival;
     uint32_t rival_sights; /* What that must cause during some freeze. */
+    vershm_status
+        thwarted; /* If not VERSHM_OK, a call of the victim's must give this after some. */
     /* The victim goes on after each page of the backup in turn, not just after one drawn by lot;
      * and the rival works just before it does. */
     bool every_page;

@@ -3,8 +3,10 @@
 #include "harness/puppet.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/futex.h>
 #include <stdarg.h>
+#include <stdio.h>
 #include <sys/mman.h>
 #include <sys/random.h>
 #include <sys/syscall.h>
@@ -21,9 +23,12 @@ __typeof__(mmap) world_mmap;
 __typeof__(munmap) world_munmap;
 __typeof__(madvise) world_madvise;
 __typeof__(msync) world_msync;
+__typeof__(fallocate) world_fallocate;
+__typeof__(renameat2) world_renameat2;
+__typeof__(unlink) world_unlink;
 
 static struct world {
-    uint64_t now_ns;
+    struct world_state state;
     void *store;
 } * world;
 
@@ -31,26 +36,31 @@ void world_reset(void *store)
 {
     if (!world)
         world = shared_alloc(sizeof *world);
-    *world = (struct world){.now_ns = 1000 * NS_PER_S, .store = store};
+    *world = (struct world){.state = {.now_ns = 1000 * NS_PER_S, .tick = 1}, .store = store};
 }
 
-uint64_t *world_now_ns(void)
+struct world_state *world_state(void)
 {
-    return &world->now_ns;
+    return &world->state;
 }
 
 static void pass_time_until(const struct timespec *end)
 {
     uint64_t end_ns = (uint64_t)end->tv_sec * NS_PER_S + (uint64_t)end->tv_nsec;
-    world->now_ns = max_u64(world->now_ns, end_ns);
+    world->state.now_ns = max_u64(world->state.now_ns, end_ns);
 }
 
 int world_clock_gettime(clockid_t clock, struct timespec *now)
 {
     if (!world)
         return clock_gettime(clock, now);
-    world->now_ns += NS_PER_US;
-    *now = (struct timespec){(time_t)(world->now_ns / NS_PER_S), (long)(world->now_ns % NS_PER_S)};
+    if (clock == CLOCK_REALTIME) {
+        *now = (struct timespec){.tv_sec = (time_t)world->state.tick * TICK_MS / 1000};
+        return 0;
+    }
+    world->state.now_ns += NS_PER_US;
+    *now = (struct timespec){(time_t)(world->state.now_ns / NS_PER_S),
+                             (long)(world->state.now_ns % NS_PER_S)};
     return 0;
 }
 
@@ -129,11 +139,43 @@ int world_madvise(void *address, size_t size, int advice)
     return is_in_store(address) ? 0 : madvise(address, size, advice);
 }
 
+/* Zeroes stand in for a hole in the shared mapping, which would have to be faulted in again. */
+int world_fallocate(int fd, int mode, off_t start, off_t size)
+{
+    bool punching = mode & FALLOC_FL_PUNCH_HOLE;
+    for (off_t at = start; world && at < start + size && at < WORLD_STORE_BYTES; at += PAGE_BYTES)
+        world->state.punched[at / PAGE_BYTES] = punching;
+    if (!punching || !world || !world->store)
+        return fallocate(fd, mode, start, size);
+    memset((char *)world->store + start, 0, (size_t)size);
+    return 0;
+}
+
+static void step_at_file(int line)
+{
+    if (world && world->state.steps_at_files)
+        test_step(STEP_WRITE, __FILE__, line);
+}
+
+int world_renameat2(int from_directory, const char *from, int to_directory, const char *to,
+                    unsigned flags)
+{
+    step_at_file(__LINE__);
+    return renameat2(from_directory, from, to_directory, to, flags);
+}
+
+int world_unlink(const char *path)
+{
+    step_at_file(__LINE__);
+    return unlink(path);
+}
+
 /* No machine goes down in these tests, and on a disk the syncs would be all of their time. */
 
 int world_fsync(int fd)
 {
     (void)fd;
+    step_at_file(__LINE__);
     return 0;
 }
 
