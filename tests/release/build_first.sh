@@ -5,22 +5,17 @@
 # shellcheck source=tests/release/common.sh
 source "$(dirname "$0")/common.sh"
 
-commit=e024ae80cee7488f03ba0e79ff8c52bfb2b97311
 output=$1
-
-in_history() {
-    git -C "$source_root" -c "safe.directory=$source_root" "$@"
-}
 
 [[ ! -s $output || $0 -nt $output ]] || exit 0
 : >"$output"
 [[ -e $source_root/.git ]] || exit 0
 # Only a missing commit is a reason to skip. A history that cannot be read fails here.
-found=$(in_history cat-file --batch-check <<<"$commit")
+found=$(in_history cat-file --batch-check <<<"$first_commit")
 [[ $found != *' missing' ]] || exit 0
 
 mkdir "$work/source"
-in_history archive "$commit" | tar -C "$work/source" -x --no-same-owner
+in_history archive "$first_commit" | tar -C "$work/source" -x --no-same-owner
 {
     meson setup "$work/build" "$work/source" -Dcommand=disabled -Doptimization=1
     meson compile -C "$work/build"

@@ -4,12 +4,18 @@ set -euo pipefail
 
 here=$(dirname "$(realpath "$0")")
 source_root=$(realpath "$here/../..")
+# shellcheck disable=SC2034 # Not every script needs it.
+first_commit=e024ae80cee7488f03ba0e79ff8c52bfb2b97311 # Release 1.0.
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
 fail() {
     printf 'FAILED: %s\n' "$*" >&2
     exit 1
+}
+
+in_history() {
+    git -C "$source_root" -c "safe.directory=$source_root" "$@"
 }
 
 # Makes $work/repository: the working tree as it stands, committed or not, as a repository of its
@@ -21,7 +27,7 @@ snapshot() {
     fi
     export GIT_CONFIG_GLOBAL=/dev/null # No hooks, no signing.
     mkdir "$work/repository"
-    git -C "$source_root" -c "safe.directory=$source_root" ls-files -z -co --exclude-standard |
+    in_history ls-files -z -co --exclude-standard |
         tar -C "$source_root" -c --null --ignore-failed-read -T - |
         tar -C "$work/repository" -x --no-same-owner
     git -C "$work/repository" init --quiet

@@ -1,81 +1,33 @@
-/* Files that the first release wrote stay readable, and files from a later format are refused. */
-#include "fixture.h"
-#include "support.h"
+/* Files that the first release wrote stay readable and keep their format, and files from a later
+ * format are refused. */
+#include "harness/unpacked.h"
 
 #include <fcntl.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <unistd.h>
 
 /* Stores and backups begin with eight bytes of magic, then a 32-bit little-endian format. */
 enum { FORMAT_OFFSET = 8 };
 
-/* Unpacks the fixture into the test's directory, and returns its path there. */
-static const char *unpack(const char *name)
-{
-    const char *path = temp_path(name);
-    char packed[4096];
-    snprintf(packed, sizeof packed, "%s/%s.xz", FIXTURE_DIRECTORY, name);
-    pid_t child = child_fork();
-    if (child == 0) {
-        must(freopen(path, "w", stdout) != NULL);
-        execlp("xz", "xz", "--decompress", "--stdout", packed, (char *)NULL);
-        fail("cannot run xz");
-    }
-    child_join(child);
-    return path;
-}
-
 static const char *unpack_as_format_77(const char *name)
 {
-    const char *path = unpack(name);
+    const char *path = unpack(name, temp_path(name));
     int file = open(path, O_WRONLY);
     must_eq(pwrite(file, (uint8_t[]){77, 0, 0, 0}, 4, FORMAT_OFFSET), 4);
     close(file);
     return path;
 }
 
-static void must_hold_record(vershm *db, const struct fixture_record *record)
-{
-    static char value[FIXTURE_MAX_VALUE_SIZE];
-    vershm_info info;
-    must_ok(vershm_get(db, record->key, value, sizeof value, &info));
-    must_eq(info.version, record->version);
-    must_eq(info.size, record->value.size);
-    must(memcmp(value, record->value.data, info.size) == 0);
-}
-
-/* Every record is there and can be written, and no deleted key gets an old version again. */
-static void must_open_whole(const char *path)
-{
-    vershm *db = store_open_at(path, NULL);
-    uint64_t unseen = must_be_clean(db).records;
-    for (unsigned index = 0; index < FIXTURE_RECORDS; index++) {
-        struct fixture_record record = fixture_record(index);
-        if (!record.deleted) {
-            must_hold_record(db, &record);
-            unseen--;
-        }
-        uint64_t version = record.deleted ? VERSHM_ABSENT : record.version;
-        must_ok(vershm_put(db, record.key, vershm_str("new"), version, &version));
-        must_ge(version, record.version + 1);
-    }
-    must_eq(unseen, 0);
-    store_finish(db);
-}
-
 Test(format, first_store_opens_whole)
 {
-#if defined(__x86_64__) && defined(__GLIBC__)
-    must_open_whole(unpack("format-1.store"));
-#else
-    cr_skip_test("the store was made on x86-64 with glibc");
-#endif
+    unpack_first_store(store_path());
+    must_open_whole(store_path());
+    must_eq(format_of(store_path()), 1);
 }
 
 Test(format, first_backup_restores_whole)
 {
-    must_ok(vershm_restore(unpack("format-1.backup"), store_path(), NULL, NULL));
+    const char *backup = unpack("format-1.backup", temp_path("backup"));
+    must_ok(vershm_restore(backup, store_path(), NULL, NULL));
     must_open_whole(store_path());
 }
 
@@ -92,4 +44,98 @@ Test(format, newer_backup_is_refused_by_name)
               VERSHM_INCOMPATIBLE);
     must_mention("format 77");
     must(access(store_path(), F_OK) != 0);
+}
+
+/* What format 1 cannot hold */
+
+static vershm *open_first_store(void)
+{
+    unpack_first_store(store_path());
+    return store_open();
+}
+
+#define must_need_conversion(call) \
+    (must_give(call, VERSHM_INCOMPATIBLE), must_mention("`vershm convert`"))
+
+Test(format, first_store_refuses_expiry_and_trimming_and_changes_nothing)
+{
+    static const int64_t times_ms[] = {-1, 0, 1000, INT64_MAX - 1};
+    vershm *db = open_first_store();
+    vershm_bytes key = vershm_str("count");
+    vershm_bytes value = vershm_str("2");
+    uint64_t version = put_text(db, "count", "1");
+    for (size_t i = 0; i < COUNT_OF(times_ms); i++) {
+        int64_t time_ms = times_ms[i];
+        must_need_conversion(vershm_put_ttl(db, key, value, VERSHM_ANY, time_ms, NULL));
+        must_need_conversion(vershm_put_until(db, key, value, VERSHM_ANY, time_ms, NULL));
+        must_need_conversion(vershm_add_ttl(db, key, 1, 0, INT64_MAX, time_ms, NULL));
+        must_need_conversion(vershm_touch(db, key, VERSHM_ANY, time_ms));
+
+        vershm_txn *txn;
+        must_ok(vershm_begin(db, &txn));
+        must_need_conversion(vershm_txn_put_ttl(txn, key, value, VERSHM_ANY, time_ms));
+        must_need_conversion(vershm_txn_put_until(txn, key, value, VERSHM_ANY, time_ms));
+        must_need_conversion(vershm_txn_add(txn, key, 1, 0, INT64_MAX, time_ms, NULL));
+        must_ok(vershm_commit(txn));
+    }
+    must_need_conversion(vershm_trim(db));
+    must_eq(must_hold(db, "count", "1"), version);
+    must_ok(vershm_delete(db, key, version, NULL));
+    store_finish(db);
+    must_hold_fixture(store_path());
+    must_eq(format_of(store_path()), 1);
+}
+
+Test(format, first_store_refuses_to_open_as_one_that_evicts)
+{
+    vershm *db;
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.max_size = 16 * MIB;
+    unpack_first_store(store_path());
+    options.flags = VERSHM_EVICT;
+    must_need_conversion(vershm_open(store_path(), &options, &db));
+    options.flags = VERSHM_EVICT_EXPIRING;
+    must_need_conversion(vershm_open(store_path(), &options, &db));
+    options.flags = VERSHM_NO_EVICT;
+    db = store_open_at(store_path(), &options);
+    store_finish(db);
+}
+
+static void count_to_six(vershm *db, vershm_bytes key, int64_t ttl_ms)
+{
+    must_ok(vershm_put_ttl(db, key, vershm_str("1"), VERSHM_ABSENT, ttl_ms, NULL));
+    must_ok(vershm_put_until(db, key, vershm_str("2"), VERSHM_ANY, ttl_ms, NULL));
+    must_ok(vershm_add_ttl(db, key, 1, 3, 3, ttl_ms, NULL));
+    must_ok(vershm_touch(db, key, VERSHM_ANY, ttl_ms));
+    vershm_txn *txn;
+    must_ok(vershm_begin(db, &txn));
+    must_ok(vershm_txn_put_ttl(txn, key, vershm_str("4"), VERSHM_ANY, ttl_ms));
+    must_ok(vershm_txn_put_until(txn, key, vershm_str("5"), VERSHM_ANY, ttl_ms));
+    must_ok(vershm_txn_add(txn, key, 1, 6, 6, ttl_ms, NULL));
+    must_ok(vershm_commit(txn));
+}
+
+Test(format, first_store_takes_the_new_calls_that_ask_for_no_expiry)
+{
+    static const int64_t ttls_ms[] = {VERSHM_NO_EXPIRY, VERSHM_KEEP_EXPIRY};
+    vershm *db = open_first_store();
+    vershm_bytes key = vershm_str("count");
+    for (size_t i = 0; i < COUNT_OF(ttls_ms); i++) {
+        count_to_six(db, key, ttls_ms[i]);
+        must_hold(db, "count", "6");
+
+        char digit;
+        int64_t left_ms;
+        uint64_t deleted;
+        vershm_record record = VERSHM_RECORD_INIT;
+        must_ok(vershm_get_record(db, key, &digit, sizeof digit, &record));
+        must_eq(record.expires_at_ms, VERSHM_NO_EXPIRY);
+        must_ok(vershm_ttl(db, key, &left_ms));
+        must_eq(left_ms, VERSHM_NO_EXPIRY);
+        must_ok(vershm_delete_prefix(db, key, &deleted));
+        must_eq(deleted, 1);
+    }
+    store_finish(db);
+    must_hold_fixture(store_path());
+    must_eq(format_of(store_path()), 1);
 }

@@ -69,16 +69,69 @@ archive_keeps_to_its_prefix() {
         grep -Ev '^(vershm_|DW\.ref\.__gcc_personality_v0$|$)|:$' || fail "libvershm.a defines these names"
 }
 
-keeps_the_recorded_abi() {
-    local baseline
-    baseline=$here/fixtures/libvershm-$(uname -m).abi
-    if [[ $(uname -m) != x86_64 && ! -e $baseline ]]; then
+# fits BASELINE PRESENT
+# The only differences are new functions, and fields past the old end of a struct that begins with
+# struct_size. Those fields are cut from the description, because telling abidiff to allow them
+# would also hide a change to the struct's other fields.
+fits() {
+    awk -F "'" '
+        function attribute(name,    at) {
+            for (at = 1; at < NF; at += 2)
+                if ($at ~ " " name "=$")
+                    return $(at + 1)
+        }
+        /<class-decl / { struct = attribute("name"); bits = attribute("size-in-bits") }
+        /<data-member / { offset = attribute("layout-offset-in-bits") + 0 }
+        NR == FNR {
+            if (/<var-decl name=.struct_size. / && offset == 0)
+                old_bits[struct] = bits + 0
+            next
+        }
+        /<class-decl / && struct in old_bits && bits + 0 > old_bits[struct] {
+            sub("size-in-bits=." bits ".", "size-in-bits=" FS old_bits[struct] FS)
+        }
+        /<data-member / { appended = struct in old_bits && offset >= old_bits[struct] }
+        !appended
+        /<\/data-member>/ { appended = 0 }
+    ' "$1" "$2" >"$work/cut.abi"
+    abidiff --no-added-syms "$1" "$work/cut.abi"
+}
+
+# Bit 4 of abidiff's status means a change, and the lower two that it could not compare.
+# notices BASELINE SED_SCRIPT
+notices() {
+    local status=0
+    sed -E "$2" "$work/present.abi" >"$work/broken.abi"
+    fits "$1" "$work/broken.abi" >/dev/null || status=$?
+    ((status % 8 == 4)) || fail "the comparison of ABIs gave $status for this change: $2"
+}
+
+notices_every_other_change() {
+    local stats="/<class-decl name='vershm_stats'/,/<\/class-decl>/" uint32
+    uint32=$(sed -En "s/.*<typedef-decl name='uint32_t'.* id='(\w+)'.*/\1/p" "$1" | sort -u)
+    # In a struct that has grown: a narrower field, and two that have changed places.
+    notices "$1" "$stats s/(name='recoveries' type-id=)'\w+'/\1'$uint32'/"
+    notices "$1" "$stats { s/'timeouts'/'deadlocks'/; t; s/'deadlocks'/'timeouts'/ }"
+    # A struct that grows without a struct_size, another value for a status, a function gone.
+    notices "$1" "s/(name='vershm_info' size-in-bits=)'128'/\1'192'/"
+    notices "$1" "s/(name='VERSHM_FULL' value=)'11'/\1'18'/"
+    notices "$1" "s/vershm_reclaim/vershm_renamed/g"
+}
+
+keeps_the_abi_of_every_release() {
+    local baseline first
+    first=$here/fixtures/libvershm-1.0.0-$(uname -m).abi
+    if [[ $(uname -m) != x86_64 && ! -e $first ]]; then
         echo "skipped: no ABI is recorded for $(uname -m)"
         return
     fi
     describe_abi >"$work/present.abi"
-    abidiff "$baseline" "$work/present.abi" ||
-        fail "the ABI changed; see \"What must not change\" in docs/contributing.md"
+    for baseline in "$here"/fixtures/libvershm-*-"$(uname -m)".abi; do
+        fits "$baseline" "$work/present.abi" ||
+            fail "the ABI differs from ${baseline##*/}; see \"What must not change\" in" \
+                "docs/contributing.md"
+    done
+    notices_every_other_change "$first"
 }
 
 install_from_tarball
@@ -92,4 +145,4 @@ done
 survives_dlclose
 exports_what_the_header_declares
 archive_keeps_to_its_prefix
-keeps_the_recorded_abi
+keeps_the_abi_of_every_release

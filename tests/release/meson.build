@@ -1,10 +1,43 @@
-format_test = executable('format_test', 'format_test.c', 'fixture.c',
+unpacked = static_library('unpacked', 'harness/unpacked.c', 'harness/fixture.c',
   c_args: '-DFIXTURE_DIRECTORY="@0@"'.format(meson.current_source_dir() / 'fixtures'),
+  dependencies: test_support_dep.partial_dependency(compile_args: true, includes: true),
+)
+
+format_test = executable('format_test', 'format_test.c',
+  link_with: unpacked,
   dependencies: [test_support_dep, vershm_dep],
 )
 test('format', format_test, suite: 'format', timeout: 120)
 
-executable('record_fixtures', 'record_fixtures.c', 'fixture.c', dependencies: vershm_dep)
+convert_test = executable('convert_test', 'convert_test.c', 'convert_writers_test.c',
+  wall_clock_source,
+  include_directories: field_include,
+  link_with: [field_support, unpacked],
+  dependencies: [test_support_dep, vershm_dep],
+)
+test('convert', convert_test, args: '--tap=-', protocol: 'tap', suite: 'format', timeout: 300)
+test('convert on overlayfs', on_filesystem,
+  args: ['overlayfs', convert_test, '--tap=-'],
+  protocol: 'tap',
+  suite: 'filesystems',
+  timeout: 300,
+)
+
+# A program of its own, because it replaces malloc().
+convert_faults = executable('convert_faults', 'convert_fault_test.c', '../field/injector.c',
+  allocator_source,
+  include_directories: field_include,
+  link_with: [field_support, unpacked],
+  dependencies: [test_support_dep, vershm_dep],
+)
+test('convert under faults', convert_faults,
+  args: '--tap=-', protocol: 'tap', suite: 'release', timeout: 300,
+)
+
+record_fixtures = executable('record_fixtures', 'record_fixtures.c', 'harness/fixture.c',
+  dependencies: vershm_dep,
+)
+test('recorded', find_program('recorded.sh'), args: record_fixtures, suite: 'release', timeout: 120)
 
 foreach name : ['installed', 'layers', 'wrap']
   test(name, find_program(name + '.sh'), suite: 'release', timeout: 300)
@@ -16,12 +49,18 @@ first_library = custom_target(
   # The script knows when it has nothing to do, and a shallow clone may get its history later.
   build_always_stale: true,
 )
-peer = executable('peer', 'peer.c',
+test('a program of 1.0', find_program('first_program.sh'),
+  args: [first_library, vershm_shared],
+  suite: 'release',
+  timeout: 120,
+)
+
+peer = executable('peer', 'harness/peer.c',
   include_directories: public_include,
   link_with: vershm_shared,
   dependencies: cc.find_library('dl', required: false),
 )
-mixed_test = executable('mixed_test', 'mixed_test.c',
+mixed_test = executable('mixed_test', 'mixed_test.c', 'two_formats_test.c', 'harness/peers.c',
   c_args: [
     '-DFIRST_LIBRARY="@0@"'.format(first_library.full_path()),
     '-DPEER_PROGRAM="@0@"'.format(peer.full_path()),

@@ -1,137 +1,30 @@
 /* Processes of release 1.0 and of the present library share one store. */
 #include "field.h"
-#include "peer.h"
+#include "harness/peers.h"
 
-#include <linux/magic.h>
-#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/socket.h>
 #include <unistd.h>
-
-enum release { FIRST, PRESENT, RELEASES };
 
 static enum release other_than(enum release release)
 {
     return release == FIRST ? PRESENT : FIRST;
 }
 
-static void need_first_release(void)
-{
-    if (file_size(FIRST_LIBRARY) == 0)
-        cr_skip_test("no git history here holds release 1.0");
-    if (filesystem_of(test_dir()) == OVERLAYFS_SUPER_MAGIC)
-        cr_skip_test("release 1.0 does not work on overlayfs");
-    /* LD_PRELOAD cannot name a path with a space, as the build directory's may be. */
-    must_eq(symlink(FIRST_LIBRARY, temp_path("first.so")), 0);
-}
-
 TestSuite(mixed, .init = need_first_release);
 
-/* Peers */
-
-struct peer {
-    pid_t pid;
-    int socket;
-};
-
-static void tell(struct peer peer, enum verb verb, const char *text, int64_t number)
-{
-    struct request request = {.verb = verb, .number = number};
-    must_le(snprintf(request.text, sizeof request.text, "%s", text), sizeof request.text - 1);
-    must_eq(send(peer.socket, &request, sizeof request, MSG_NOSIGNAL), sizeof request);
-}
-
-static bool replies_within(struct peer peer, int timeout_ms)
-{
-    return poll(&(struct pollfd){.fd = peer.socket, .events = POLLIN}, 1, timeout_ms) > 0;
-}
-
-static struct reply hear(struct peer peer)
-{
-    struct reply reply;
-    must(replies_within(peer, 2 * PATIENCE_MS));
-    must_eq(read(peer.socket, &reply, sizeof reply), sizeof reply);
-    return reply;
-}
-
-static int64_t must_hear_at(int line, struct peer peer, vershm_status expected)
-{
-    struct reply reply = hear(peer);
-    if (reply.status != expected)
-        fail_at(__FILE__, line, "a peer got \"%s\", not \"%s\": %s", vershm_strerror(reply.status),
-                vershm_strerror(expected), reply.text);
-    return reply.number;
-}
-
-/* These return the reply's number. */
-#define must_hear(peer, expected) must_hear_at(__LINE__, (peer), (expected))
-#define must_get(peer, verb, text, number, expected) \
-    (tell(peer, verb, text, number), must_hear(peer, expected))
-#define must_do(peer, verb, text, number) must_get(peer, verb, text, number, VERSHM_OK)
-
-static struct peer peer_start(enum release release)
-{
-    const char *first = temp_path("first.so");
-    int sockets[2];
-    must_eq(socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, sockets), 0);
-    struct peer peer = {child_fork(), sockets[0]};
-    if (peer.pid == 0) {
-        must_eq(dup2(sockets[1], STDIN_FILENO), STDIN_FILENO);
-        must(release == PRESENT || setenv("LD_PRELOAD", first, true) == 0);
-        execl(PEER_PROGRAM, "peer", (char *)NULL);
-        fail("cannot run %s", PEER_PROGRAM);
-    }
-    close(sockets[1]);
-    tell(peer, PEER_LIBRARY, "", 0);
-    must_eq(strcmp(hear(peer).text, first) == 0, release == FIRST);
-    return peer;
-}
-
-static struct peer peer_open(enum release release)
-{
-    struct peer peer = peer_start(release);
-    must_do(peer, PEER_OPEN, store_path(), 0);
-    return peer;
-}
-
-/* It exits normally, without closing the store. */
-static void peer_end(struct peer peer)
-{
-    must_eq(shutdown(peer.socket, SHUT_RDWR), 0);
-    child_join(peer.pid);
-    close(peer.socket);
-}
-
-static void peer_kill(struct peer peer)
-{
-    child_kill(peer.pid);
-    close(peer.socket);
-}
-
-/* Made by that release, and watched without becoming one of its users. */
-static vershm *store_made_by(enum release release)
+/* Made by 1.0, and so of format 1; and watched without becoming one of its users. */
+static vershm *shared_store(void)
 {
     unlink(store_path());
-    peer_end(peer_open(release));
+    peer_end(peer_open(FIRST));
     return store_open_read_only();
-}
-
-static void must_be_clean_to_both(const char *path)
-{
-    for (enum release release = 0; release < RELEASES; release++) {
-        struct peer peer = peer_start(release);
-        must_do(peer, PEER_OPEN, path, 0);
-        must_eq(must_do(peer, PEER_CHECK, "", 0), 0);
-        must_do(peer, PEER_RECLAIM, "", 0);
-        must_eq(must_do(peer, PEER_CHECK, "", 0), 0);
-        peer_end(peer);
-    }
 }
 
 static void finish(vershm *watcher)
 {
     must_be_clean_to_both(store_path());
+    must_eq(store_stats(watcher).format, 1);
     store_finish(watcher);
 }
 
@@ -152,7 +45,7 @@ static void count_together(struct peer first, enum way first_way, struct peer pr
 
 Test(mixed, counters_lose_no_update_with_locks_or_without)
 {
-    vershm *db = store_made_by(FIRST);
+    vershm *db = shared_store();
     struct peer first = peer_open(FIRST);
     struct peer present = peer_open(PRESENT);
     for (enum way first_way = 0; first_way < BY_NAME; first_way++)
@@ -202,7 +95,7 @@ static struct peer teller_start(unsigned seat, rng *random)
 Test(mixed, transfers_balance_whichever_release_is_killed)
 {
     enum { KILLS = 100 };
-    vershm *db = store_made_by(PRESENT);
+    vershm *db = shared_store();
     rng random = rng_new(0);
     struct peer tellers[TELLERS];
     for (unsigned seat = 0; seat < TELLERS; seat++)
@@ -231,7 +124,7 @@ Test(mixed, transfers_balance_whichever_release_is_killed)
 static void both_ways(void (*run)(vershm *db, enum release one, enum release other))
 {
     for (enum release one = 0; one < RELEASES; one++) {
-        vershm *db = store_made_by(one);
+        vershm *db = shared_store();
         run(db, one, other_than(one));
         finish(db);
     }
@@ -403,7 +296,9 @@ static void back_up_under_transfers(vershm *db, enum release one, enum release o
 
     unlink(restored);
     must_do(restorer, PEER_RESTORE, temp_path("backup"), 0);
-    must_be_clean_to_both(restored);
+    /* The present release restores into its own format. */
+    if (other == FIRST)
+        must_be_clean_to_both(restored);
     vershm *copy = store_open_at(restored, NULL);
     must_balance(copy, TELLERS);
     must_ge(number_in(copy, vershm_str(ACKNOWLEDGED)), before);

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # usage: record.sh RECORD_FIXTURES abi|format...
-# Rewrites what is in fixtures/ from the present code, for `tools/dev record`.
+# Adds the present release's ABI, or the present format's files, to fixtures/, for
+# `tools/dev record`. What is there stands for what users have, so it is never replaced.
 # shellcheck source=tests/release/common.sh
 source "$(dirname "$0")/common.sh"
 
@@ -10,13 +11,22 @@ for what in "${@:2}"; do
     case $what in
     abi)
         install_from_tarball
-        describe_abi >"$work/new/libvershm-$(uname -m).abi"
+        release=$(PKG_CONFIG_PATH=$work/prefix/lib/pkgconfig pkg-config --modversion vershm)
+        describe_abi >"$work/new/libvershm-$release-$(uname -m).abi"
         ;;
     format)
-        "$1" "$work/new/format-1.store" "$work/new/format-1.backup"
-        xz -9 "$work"/new/format-1.*
+        "$1" "$work/store" "$work/backup"
+        for kind in store backup; do
+            # Both begin with eight bytes of magic, and then their format.
+            format=$(od -An --endian=little -t u4 -j 8 -N 4 "$work/$kind")
+            xz -9 <"$work/$kind" >"$work/new/format-$((format)).$kind.xz"
+        done
         ;;
     *) fail "cannot record $what; there are abi and format" ;;
     esac
+done
+for file in "$work"/new/*; do
+    [[ ! -e $here/fixtures/${file##*/} ]] ||
+        fail "${file##*/} is recorded already; a new release or format needs a new number"
 done
 install -v -D -m 644 -t "$here/fixtures" "$work"/new/*

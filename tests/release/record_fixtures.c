@@ -1,6 +1,6 @@
 /* usage: record_fixtures STORE BACKUP
  * Writes the records of fixture.h into a new store, and backs it up. */
-#include "fixture.h"
+#include "harness/fixture.h"
 
 #include <stdio.h>
 

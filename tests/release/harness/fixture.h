@@ -1,4 +1,4 @@
-/* The records in the format-1 fixtures. As those files never change, neither may this. */
+/* The records in every format's fixtures. As those files never change, neither may this. */
 #ifndef TESTS_RELEASE_FIXTURE_H
 #define TESTS_RELEASE_FIXTURE_H
 

@@ -9,7 +9,7 @@ enum { PEER_TEXT_SIZE = 1024, ACCOUNTS = 4 };
 
 enum verb {
     PEER_LIBRARY, /* Replies with the path of the library that it runs on. */
-    PEER_OPEN,    /* text: the path. */
+    PEER_OPEN,    /* text: the path. number: the max_size of a new store. */
     PEER_CLOSE,
     PEER_LOCK,  /* text: the key. number: the timeout. Begins a transaction if none is open. */
     PEER_SHARE, /* The same, for a shared lock. */
@@ -20,6 +20,8 @@ enum verb {
     PEER_COUNT, /* Raises the count in text until PEER_STOP. number: the way. See below. */
     PEER_STOP,
     PEER_TRANSFER, /* Replies after its first, and goes on until it is killed. number: the seed. */
+    PEER_CHURN,    /* The same, but it replies after many writes, with how many found no room. */
+    PEER_DIGEST,   /* Replies with a hash of all keys, values and versions. */
     PEER_BACKUP,   /* text: the path. */
     PEER_RESTORE,  /* text: the backup. The new store's path is that with RESTORED after it. */
     PEER_RECLAIM,
@@ -40,6 +42,9 @@ static inline vershm_bytes account_key(uint64_t account)
 {
     return vershm_mem(&"abcd"[account % ACCOUNTS], 1);
 }
+
+/* Churning inserts, replaces, reads and deletes the records whose keys begin with this. */
+#define CHURNED "churned "
 
 struct request {
     enum verb verb;

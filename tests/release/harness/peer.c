@@ -147,7 +147,102 @@ static void transfer_until_killed(int64_t seed)
     exit(EXIT_FAILURE);
 }
 
+/* Churning */
+
+enum { CHURN_KEYS = 1500, CHURN_MAX_SIZE = 200000 };
+
+static unsigned char churned_value[CHURN_MAX_SIZE];
+
+/* Every byte follows from the first and from the size, so that a torn value shows. */
+static unsigned char churned_byte(unsigned char first, size_t size, size_t at)
+{
+    return (unsigned char)(first + at * (size | 1));
+}
+
+static vershm_bytes draw_value(size_t spread)
+{
+    size_t size = (size_t)random() % (random() % 64 ? spread : CHURN_MAX_SIZE);
+    unsigned char first = (unsigned char)random();
+    for (size_t at = 0; at < size; at++)
+        churned_value[at] = churned_byte(first, size, at);
+    return vershm_mem(churned_value, size);
+}
+
+static vershm_bytes draw_key(void)
+{
+    static char key[sizeof CHURNED + DIGITS];
+    snprintf(key, sizeof key, CHURNED "%ld", random() % CHURN_KEYS);
+    return vershm_str(key);
+}
+
+static vershm_status read_whole(vershm_bytes key)
+{
+    vershm_info info;
+    vershm_status status = vershm_get(db, key, churned_value, sizeof churned_value, &info);
+    for (size_t at = 0; status == VERSHM_OK && at < info.size; at++) {
+        if (churned_value[at] != churned_byte(churned_value[0], info.size, at)) {
+            fprintf(stderr, "a peer read a torn value of %zu bytes\n", info.size);
+            exit(EXIT_FAILURE);
+        }
+    }
+    return status;
+}
+
+static vershm_status replace_record(vershm_txn *txn, void *spread)
+{
+    vershm_status status =
+        vershm_txn_put(txn, draw_key(), draw_value(*(size_t *)spread), VERSHM_ANY);
+    return status ? status : vershm_txn_delete(txn, draw_key(), VERSHM_ANY);
+}
+
+static vershm_status churn_once(size_t spread)
+{
+    long lot = random() % 1000;
+    if (lot == 0)
+        return vershm_reclaim(db);
+    if (lot < 100)
+        return vershm_transact(db, replace_record, &spread, NULL);
+    if (lot < 300)
+        return read_whole(draw_key());
+    if (lot < 550)
+        return vershm_delete(db, draw_key(), VERSHM_ANY, NULL);
+    return vershm_put(db, draw_key(), draw_value(spread), VERSHM_ANY, NULL);
+}
+
+/* Each peer favours other sizes, so that pages must pass from one class to another. */
+static void churn_until_killed(int64_t seed)
+{
+    enum { CALLS_BEFORE_REPLY = 300 };
+    srandom((unsigned)seed);
+    size_t spread = (size_t)32 << random() % 10;
+    for (int64_t calls = 1, refusals = 0;; calls++) {
+        vershm_status status = churn_once(spread);
+        if (status != VERSHM_OK && status != VERSHM_NOT_FOUND && status != VERSHM_FULL) {
+            fprintf(stderr, "churning failed: %s\n", vershm_last_error());
+            exit(EXIT_FAILURE);
+        }
+        refusals += status == VERSHM_FULL;
+        if (calls == CALLS_BEFORE_REPLY)
+            send_reply(VERSHM_OK, refusals, "");
+    }
+}
+
 /* Requests */
+
+static uint64_t hash_on(uint64_t hash, vershm_bytes bytes)
+{
+    for (size_t at = 0; at < bytes.size; at++)
+        hash = hash * 1000003 + ((const unsigned char *)bytes.data)[at] + 1;
+    return hash;
+}
+
+/* A sum, as scans have no order. */
+static vershm_status digest_record(vershm_bytes key, vershm_bytes value, uint64_t version,
+                                   void *digest)
+{
+    *(uint64_t *)digest += hash_on(hash_on(version, key), value);
+    return VERSHM_OK;
+}
 
 static void print_problem(const char *sentence, void *context)
 {
@@ -165,9 +260,10 @@ static vershm_status check(int64_t *problems)
     return status;
 }
 
-static vershm_status open_store(const char *path)
+static vershm_status open_store(const char *path, int64_t max_size)
 {
     vershm_options options = VERSHM_OPTIONS_INIT;
+    options.max_size = (uint64_t)max_size;
     options.lock_timeout_ms = PATIENCE_MS;
     return vershm_open(path, &options, &db);
 }
@@ -185,7 +281,7 @@ static vershm_status call(const struct request *request, int64_t *number)
     vershm_status status;
     switch (request->verb) {
     case PEER_OPEN:
-        return open_store(request->text);
+        return open_store(request->text, request->number);
     case PEER_CLOSE:
         vershm_close(db);
         db = NULL;
@@ -205,6 +301,8 @@ static vershm_status call(const struct request *request, int64_t *number)
         return end_txn(status ? status : add(open_txn, key, 1, false, number));
     case PEER_ADD:
         return vershm_add(db, key, request->number, INT64_MIN, INT64_MAX, number);
+    case PEER_DIGEST:
+        return vershm_scan(db, vershm_str(""), digest_record, number);
     case PEER_BACKUP:
         return vershm_backup(db, request->text);
     case PEER_RESTORE:
@@ -235,6 +333,8 @@ int main(void)
             count_until_stopped((enum way)request.number, vershm_str(request.text));
         } else if (request.verb == PEER_TRANSFER) {
             transfer_until_killed(request.number);
+        } else if (request.verb == PEER_CHURN) {
+            churn_until_killed(request.number);
         } else if (request.verb != PEER_STOP) {
             vershm_status status = call(&request, &number);
             send_reply(status, number, "");
