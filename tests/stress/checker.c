@@ -10,31 +10,11 @@
  * no version is such a call, and also needs a state of its own to remove. A killed operation counts
  * as committed once somebody has read one of its values; otherwise it may explain one version that
  * nobody else made, or one absence; or any absence after it, if it named no version. So a sound
- * history is never rejected. */
-#include "checker.h"
+ * history is never rejected. For records that go without a delete, see losses.c. */
+#include "losses.h"
 #include "precedence.h"
 
 #include <stdlib.h>
-
-/* An access, in the order of its record's states. */
-struct event {
-    const struct access *access;
-    op_id op;
-};
-
-struct state {
-    uint64_t version; /* For an absence, the version that was deleted. */
-    bool absent;
-    bool maybe_deleted; /* By an operation in doubt, or one that named no version. */
-    bool inserted;      /* Its writer found the record missing. */
-    bool updated;       /* Its writer found the state before it. */
-    op_id writer;       /* NO_OP for the first absence, and for the work of one in doubt. */
-    op_id tag;
-    uint32_t earliest; /* It began after `earliest` and before `latest`. */
-    uint32_t latest;
-    op_id last_reader;
-    uint64_t deletes; /* Of those that named no version, how many it has been given to. */
-};
 
 /* The states that a call may have met. Both are NULL if there is none. */
 struct span {
@@ -52,6 +32,7 @@ struct checker {
     size_t state_count;
     int64_t spare_writes; /* Those that may have happened, less the versions they explain. */
     struct span *deletes;
+    struct losses losses;
 };
 
 static void reject(struct checker *checker, enum anomaly anomaly, op_id op)
@@ -135,14 +116,15 @@ static bool counts(const struct op *op, const struct access *access)
 {
     if (access->kind == ACCESS_STALE)
         return false;
-    return access->kind == ACCESS_READ || op->outcome == OUTCOME_COMMITTED ||
+    return access->kind == ACCESS_READ || access->kind == ACCESS_LOCK ||
+           op->outcome == OUTCOME_COMMITTED ||
            (op->outcome == OUTCOME_IN_DOUBT && !is_read(access));
 }
 
 static int compare_events(const void *left, const void *right)
 {
-    static const int ranks[] = {
-        [ACCESS_WRITE] = 0, [ACCESS_READ] = 1, [ACCESS_EXPECT] = 1, [ACCESS_DELETE] = 2};
+    static const int ranks[] = {[ACCESS_WRITE] = 0, [ACCESS_READ] = 1,   [ACCESS_EXPECT] = 1,
+                                [ACCESS_TOUCH] = 2, [ACCESS_DELETE] = 3, [ACCESS_LOCK] = 4};
     const struct access *a = ((const struct event *)left)->access;
     const struct access *b = ((const struct event *)right)->access;
     if (a->key != b->key)
@@ -167,16 +149,15 @@ static size_t list_events(const struct history *history, struct event *events)
 
 /* One record's states */
 
-static bool may_be_absent(const struct state *state)
-{
-    return state->absent || state->maybe_deleted;
-}
-
 static void add_state(struct checker *checker, uint64_t version, bool absent, op_id writer,
                       op_id tag)
 {
-    struct state state = {
-        .version = version, .absent = absent, .writer = writer, .tag = tag, .latest = NEVER};
+    struct state state = {.version = version,
+                          .absent = absent,
+                          .writer = writer,
+                          .tag = tag,
+                          .latest = NEVER,
+                          .written = {0, VERSHM_NO_EXPIRY}};
     if (writer != NO_OP) {
         state.earliest = writer;
         state.latest = op_end_time(&checker->history->ops[writer]);
@@ -208,6 +189,7 @@ static void add_commit(struct checker *checker, struct event event)
                 reject(checker, ANOMALY_LOST_UPDATE, event.op);
         }
     }
+    state->written = deadline_written(checker->history, state, write);
 }
 
 static void list_states(struct checker *checker, const struct event *events, size_t count)
@@ -215,6 +197,7 @@ static void list_states(struct checker *checker, const struct event *events, siz
     op_id unexplained = NO_OP;
     checker->state_count = 0;
     checker->spare_writes = 0;
+    checker->losses = (struct losses){.history = checker->history};
     add_state(checker, VERSHM_ABSENT, true, NO_OP, NO_OP);
     for (const struct event *event = events; event < events + count; event++) {
         const struct access *access = event->access;
@@ -227,6 +210,12 @@ static void list_states(struct checker *checker, const struct event *events, siz
                 checker->spare_writes--;
                 unexplained = event->op;
             }
+        } else if (access->kind == ACCESS_TOUCH) {
+            if (last->version == access->version && last->touch_count++ == 0)
+                last->touches = event;
+        } else if (access->kind == ACCESS_LOCK) {
+            if (checker->losses.lock_count++ == 0)
+                checker->losses.locks = event;
         } else if (certain) {
             add_commit(checker, *event);
         } else if (access->kind == ACCESS_DELETE) {
@@ -255,6 +244,15 @@ static uint64_t room_for_deletes(const struct checker *checker, const struct sta
 {
     bool end_is_known = state->absent || state[1].absent || state[1].updated;
     return !end_is_known + unseen_after(checker, state);
+}
+
+/* Whether the operation may have found the record missing between this state and the next. */
+static bool may_be_absent(const struct checker *checker, const struct state *state, op_id op)
+{
+    if (state->absent || state->maybe_deleted)
+        return true;
+    return checker->history->has_losses &&
+           (unseen_after(checker, state) || may_be_lost(&checker->losses, state, op));
 }
 
 /* One record's reads */
@@ -310,6 +308,9 @@ static void place_hits(struct checker *checker, const struct event *events, size
             state++;
         if (read->tag != NO_OP && state->tag != NO_OP && read->tag != state->tag)
             reject(checker, ANOMALY_DIRTY_READ, event->op);
+        enum anomaly anomaly = judge_hit(&checker->losses, state, *event);
+        if (anomaly != ANOMALY_NONE)
+            reject(checker, anomaly, event->op);
         if (state->last_reader < event->op)
             state->last_reader = event->op;
         place_read(checker, event->op, state, state);
@@ -338,7 +339,7 @@ static bool may_meet(const struct checker *checker, struct event event, const st
         return room_for_deletes(checker, state) &&
                state->last_reader < op_end_time(&checker->history->ops[event.op]);
     if (event.access->version == VERSHM_ABSENT)
-        return may_be_absent(state);
+        return may_be_absent(checker, state, event.op);
     return !state->absent || unseen_after(checker, state);
 }
 
@@ -429,7 +430,7 @@ static void check_record(struct checker *checker, const struct event *events, si
     place_blind_deletes(checker, events, count);
     for (const struct state *state = checker->states + 1;
          state < checker->states + checker->state_count; state++)
-        if (state->inserted && !may_be_absent(state - 1))
+        if (state->inserted && !may_be_absent(checker, state - 1, state->writer))
             reject(checker, ANOMALY_LOST_UPDATE, state->writer);
     for (const struct event *event = events; event < events + count; event++) {
         uint64_t version = event->access->version;
@@ -466,26 +467,4 @@ struct verdict history_check(struct history *history)
     free(checker.states);
     free(events);
     return checker.verdict;
-}
-
-void history_must_be_sound(struct history *history)
-{
-    enum { NEIGHBOURS = 12 };
-    static const char *const names[] = {
-        [ANOMALY_DIRTY_READ] = "a read of what no commit made",
-        [ANOMALY_VERSION_REUSED] = "a version made or deleted twice",
-        [ANOMALY_LOST_UPDATE] = "a lost update",
-        [ANOMALY_NOTHING_DELETED] = "a delete that succeeded with no record to remove",
-        [ANOMALY_CONTRADICTION] = "a commit that was told of two states of one record",
-        [ANOMALY_WRITE_MISSING] = "a committed write missing at the end",
-        [ANOMALY_NOT_LINEARIZABLE] = "a record that is not linearizable",
-        [ANOMALY_CYCLE] = "a cycle among commits",
-    };
-    struct verdict verdict = history_check(history);
-    if (verdict.anomaly == ANOMALY_NONE)
-        return;
-    for (op_id id = verdict.op > NEIGHBOURS ? verdict.op - NEIGHBOURS : 0;
-         id <= verdict.op + NEIGHBOURS && id < history->length; id++)
-        op_print(history, id);
-    fail("the history has %s, at op %u", names[verdict.anomaly], verdict.op);
 }

@@ -13,6 +13,8 @@ enum anomaly {
     ANOMALY_CONTRADICTION, /* A commit was told two things of one record that exclude each other. */
     ANOMALY_WRITE_MISSING, /* The final state lacks a committed write. */
     ANOMALY_NOT_LINEARIZABLE, /* One record's operations fit no instants within their calls. */
+    ANOMALY_OUTLIVED,         /* A record was found past its deadline, with no lock to keep it. */
+    ANOMALY_WRONG_DEADLINE,   /* A read showed a deadline that the record did not have then. */
     ANOMALY_CYCLE,            /* The commits fit no serial order that agrees with real time. */
 };
 

@@ -1,9 +1,5 @@
 /* The checker rejects each kind of bad history, and accepts the good ones that look like them. */
-#include "checker.h"
-
-enum { X, Y, CAPACITY = 16 };
-
-static struct history *history;
+#include "story.h"
 
 static void start(void)
 {
@@ -11,65 +7,6 @@ static void start(void)
 }
 
 TestSuite(checker, .init = start);
-
-static struct op *reads(struct op *op, uint32_t key, uint64_t version)
-{
-    op_log(op, ACCESS_READ, key, version, NO_OP);
-    return op;
-}
-
-static struct op *sees(struct op *op, uint32_t key, uint64_t version, const struct op *writer)
-{
-    op_log(op, ACCESS_READ, key, version, op_name(history, writer));
-    return op;
-}
-
-static struct op *writes(struct op *op, uint32_t key, uint64_t version)
-{
-    op_log(op, ACCESS_WRITE, key, version, op_name(history, op));
-    return op;
-}
-
-static struct op *deletes(struct op *op, uint32_t key, uint64_t version)
-{
-    op_log(reads(op, key, version), ACCESS_DELETE, key, version, NO_OP);
-    return op;
-}
-
-static struct op *begin(void)
-{
-    return op_begin(history);
-}
-
-static struct op *commit(struct op *op)
-{
-    op_end(history, op, OUTCOME_COMMITTED);
-    return op;
-}
-
-static struct op *finish(struct op *op)
-{
-    op_end(history, op, OUTCOME_NO_EFFECT);
-    return op;
-}
-
-static struct op *dies(struct op *op)
-{
-    op->outcome = OUTCOME_IN_DOUBT;
-    return op;
-}
-
-static void ends_at(uint32_t key, uint64_t version)
-{
-    op_end(history, reads(begin(), key, version), OUTCOME_FINAL);
-}
-
-static struct op *create_both(void)
-{
-    return commit(writes(writes(begin(), X, 1), Y, 1));
-}
-
-#define must_find(expected) must_eq(history_check(history).anomaly, expected)
 
 Test(checker, accepts_a_serial_history)
 {

@@ -123,7 +123,7 @@ static void halt_once(struct tracer *tracer)
     start_victim(tracer);
 }
 
-static void halt_often(enum mix mix, uint64_t halts)
+static void halt_often(enum mix mix, enum life life, uint64_t halts)
 {
     struct tracer tracer = {
         .run_until = shared_alloc(sizeof *tracer.run_until),
@@ -131,7 +131,7 @@ static void halt_often(enum mix mix, uint64_t halts)
         .halted_at = shared_alloc(MAX_LIBRARY_SIZE * sizeof *tracer.halted_at),
     };
     while (tracer.halts < halts) {
-        tracer.mixer = mixer_open(mix, OPS_PER_STORE);
+        tracer.mixer = mixer_open(mix, life, OPS_PER_STORE);
         tracer.mixer.random = rng_new(rng_next(&tracer.random));
         start_victim(&tracer);
         while (tracer.halts < halts && !mixer_is_full(&tracer.mixer))
@@ -147,10 +147,15 @@ static void halt_often(enum mix mix, uint64_t halts)
 
 Test(halt, frozen_or_killed_at_any_instruction_holds_nobody_up)
 {
-    halt_often(MIX_LOCK_FREE, effort(600, 40000));
+    halt_often(MIX_LOCK_FREE, LIFE_LASTING, effort(600, 40000));
 }
 
 Test(halt, lock_holder_killed_at_any_instruction_leaves_no_lock)
 {
-    halt_often(MIX_WITH_LOCKS, effort(300, 15000));
+    halt_often(MIX_WITH_LOCKS, LIFE_LASTING, effort(300, 15000));
+}
+
+Test(halt, frozen_or_killed_in_expiry_eviction_or_trimming_holds_nobody_up)
+{
+    halt_often(MIX_LOCK_FREE, LIFE_EVICTED, effort(300, 40000));
 }

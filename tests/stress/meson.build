@@ -1,11 +1,13 @@
 stress = executable('stress',
-  'chaos.c', 'checker.c', 'history.c', 'mixer.c', 'mixer_txn.c', 'precedence.c',
-  'checker_test.c', 'halt_test.c', 'history_test.c', 'storm_test.c',
+  'chaos.c', 'checker.c', 'history.c', 'losses.c', 'mixer.c', 'mixer_life.c', 'mixer_txn.c',
+  'precedence.c', 'verdict.c', wall_clock_source,
+  'cache_storm_test.c', 'checker_test.c', 'halt_test.c', 'history_test.c', 'losses_test.c',
+  'storm_test.c',
   dependencies: [test_support_dep, vershm_dep],
 )
 
-test('checker', stress, args: ['--filter', 'checker/*'], suite: 'stress', timeout: 300)
-foreach name : ['history', 'halt', 'storm']
+test('checker', stress, args: ['--filter', '@(checker|losses)/*'], suite: 'stress', timeout: 300)
+foreach name : ['history', 'halt', 'storm', 'cache_storm']
   args = ['--tap=-', '--jobs', '1', '--filter', name + '/*']
   # A storm runs alone. Other tests' load stalls its audits, and the file then grows by chance.
   alone = name == 'storm'

@@ -54,19 +54,34 @@ struct access *log_get(struct op *op, const vershm_read *read, uint32_t key)
     return log_value(op, key, vershm_mem(read->buffer, read->info.size), read->info.version);
 }
 
-static uint64_t get(vershm *db, struct op *op, uint32_t key)
+static void get(vershm *db, struct op *op, uint32_t key)
 {
     vershm_read read = {.buffer = value};
     read.status = vershm_get(db, key_bytes(key), value, sizeof value, &read.info);
-    return log_get(op, &read, key)->version;
+    log_get(op, &read, key);
+}
+
+/* Returns false, and logs nothing, if it is missing. */
+static bool find_with_deadline(vershm *db, struct op *op, uint32_t key)
+{
+    vershm_record record = VERSHM_RECORD_INIT;
+    vershm_status status = vershm_get_record(db, key_bytes(key), value, sizeof value, &record);
+    if (status == VERSHM_NOT_FOUND)
+        return false;
+    must_ok(status);
+    log_value(op, key, record.value, record.version)->deadline_ms = record.expires_at_ms;
+    return true;
 }
 
 uint64_t get_alone(struct mixer *mixer, uint32_t key, enum outcome outcome)
 {
     struct op *op = op_begin(mixer->history);
-    uint64_t version = get(mixer->db, op, key);
+    if (mixer->life == LIFE_LASTING || draw(mixer, 2))
+        get(mixer->db, op, key);
+    else if (!find_with_deadline(mixer->db, op, key))
+        op_log(op, ACCESS_READ, key, VERSHM_ABSENT, NO_OP);
     op_end(mixer->history, op, outcome);
-    return version;
+    return op->accesses[0].version;
 }
 
 uint64_t successor(uint64_t version)
@@ -80,7 +95,9 @@ void end_write(struct mixer *mixer, struct op *op, vershm_status status)
     bool raced = status == VERSHM_STALE || status == VERSHM_CONFLICT;
     bool locked_out =
         status == VERSHM_BUSY || status == VERSHM_TIMEOUT || status == VERSHM_DEADLOCK;
-    if (!raced && !(locked_out && mixer->mix == MIX_WITH_LOCKS))
+    /* Stopped processes and backups hold on to space, and some records may not be evicted. */
+    bool no_room = status == VERSHM_FULL && mixer->history->evicts;
+    if (!raced && !no_room && !(locked_out && mixer->mix == MIX_WITH_LOCKS))
         must_ok(status);
     op_end(mixer->history, op, status == VERSHM_OK ? OUTCOME_COMMITTED : OUTCOME_NO_EFFECT);
 }
@@ -156,17 +173,21 @@ static void step_backup(struct mixer *mixer)
 
     struct op *op = op_begin(mixer->history);
     vershm_status status = vershm_backup(mixer->db, backup);
-    if (status == VERSHM_TIMEOUT)
+    if (status == VERSHM_TIMEOUT || (status == VERSHM_FULL && mixer->history->evicts))
         return;
     must_ok(status);
     op_end(mixer->history, op, OUTCOME_COMMITTED);
 
     unlink(restored); /* A killed process may have had this id. */
-    must_ok(vershm_restore(backup, restored, NULL, NULL));
+    vershm_options roomy = VERSHM_OPTIONS_INIT;
+    roomy.flags = VERSHM_NO_EVICT;
+    must_ok(vershm_restore(backup, restored, &roomy, NULL));
     vershm *copy = store_open_at(restored, NULL);
     must(unlink(backup) == 0 && unlink(restored) == 0);
+    /* What is missing from the copy may have expired there. */
     for (uint32_t key = 0; key < FIRST_COLD; key++)
-        get(copy, op, key);
+        if (!find_with_deadline(copy, op, key) && mixer->life == LIFE_LASTING)
+            op_log(op, ACCESS_READ, key, VERSHM_ABSENT, NO_OP);
     vershm_close(copy);
 }
 
@@ -190,12 +211,16 @@ vershm_status plain_put(struct mixer *mixer, uint32_t key, uint64_t expected)
     struct op *op = op_begin(mixer->history);
     if (expected != VERSHM_ANY)
         op_log(op, ACCESS_EXPECT, key, expected, NO_OP);
-    struct access *write =
-        op_log(op, ACCESS_WRITE, key, successor(expected), op_name(mixer->history, op));
+    int64_t deadline_ms = draw_deadline(mixer, key);
+    struct access *write = op_log_until(op, ACCESS_WRITE, key, successor(expected),
+                                        op_name(mixer->history, op), deadline_ms);
     vershm_bytes bytes = draw_value(mixer, op);
     uint64_t version;
     op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status = vershm_put(mixer->db, key_bytes(key), bytes, expected, &version);
+    vershm_status status =
+        deadline_ms == VERSHM_NO_EXPIRY
+            ? vershm_put(mixer->db, key_bytes(key), bytes, expected, &version)
+            : vershm_put_until(mixer->db, key_bytes(key), bytes, expected, deadline_ms, &version);
     if (status == VERSHM_OK)
         write->version = version;
     if (status == VERSHM_STALE)
@@ -259,6 +284,9 @@ static void step_delete(struct mixer *mixer)
 
 static void step_add(struct mixer *mixer)
 {
+    /* An evicted counter would start again, and its value would be no version. */
+    if (mixer->life == LIFE_EVICTED)
+        return;
     uint32_t key = FIRST_COUNTER + draw(mixer, COUNTERS);
     struct op *op = op_begin(mixer->history);
     struct access *write = op_log(op, ACCESS_WRITE, key, UNKNOWN_VERSION, NO_OP);
@@ -301,18 +329,24 @@ void mixer_step(struct mixer *mixer)
     while (lot >= steps[chosen].weight)
         lot -= steps[chosen++].weight;
     steps[chosen].step(mixer);
+    step_life(mixer);
 }
 
-struct mixer mixer_open(enum mix mix, uint32_t op_limit)
+struct mixer mixer_open(enum mix mix, enum life life, uint32_t op_limit)
 {
     for (uint32_t key = 0; key < KEYS; key++) {
         keys[key].group = key >= FIRST_COUNTER && key < FIRST_COLD ? 'n' : 'v';
         memcpy(keys[key].number, &key, sizeof key);
     }
+    vershm *db = open_for_life(mix, life);
+    struct history *history = history_new(op_limit + SPARE_OPS + KEYS);
+    history->has_losses = life != LIFE_LASTING;
+    history->evicts = (uint32_t)store_stats(db).flags;
     return (struct mixer){
-        .db = store_open_waiting(mix == MIX_LOCK_FREE ? VERSHM_NOWAIT : LOCK_TIMEOUT_MS),
-        .history = history_new(op_limit + SPARE_OPS + KEYS),
+        .db = db,
+        .history = history,
         .mix = mix,
+        .life = life,
         .op_limit = op_limit,
         .random = rng_new(0),
     };
@@ -329,10 +363,16 @@ uint32_t mixer_finish(struct mixer *mixer)
     for (op_id id = 0; id < mixer->history->length; id++)
         in_doubt += mixer->history->ops[id].outcome == OUTCOME_IN_DOUBT;
 
+    must_be_clean(mixer->db);
+    must_ok(vershm_delete_prefix(mixer->db, vershm_str(BALLAST), NULL));
     uint64_t records = 0;
     for (uint32_t key = 0; key < KEYS; key++)
         records += get_alone(mixer, key, OUTCOME_FINAL) != VERSHM_ABSENT;
     history_must_be_sound(mixer->history);
+    must_eq(store_stats(mixer->db).records, records);
+    /* A check also counts the expired records that have yet to be removed. */
+    if (mixer->life != LIFE_LASTING)
+        must_ok(vershm_reclaim(mixer->db));
     must_eq(must_be_clean(mixer->db).records, records);
     mixer_write_hot_records(mixer);
 

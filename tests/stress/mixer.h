@@ -9,10 +9,19 @@ enum mix {
     MIX_WITH_LOCKS,
 };
 
+/* What becomes of records that nobody deletes. */
+enum life {
+    LIFE_LASTING,
+    LIFE_EXPIRING, /* Some have deadlines. The mixer advances the wall clock, and trims. */
+    LIFE_EVICTED_IF_EXPIRING, /* That, in a small store that ballast keeps full. */
+    LIFE_EVICTED,
+};
+
 struct mixer {
     vershm *db;
     struct history *history;
     enum mix mix;
+    enum life life;
     uint32_t op_limit;
     rng random;         /* Each process seeds its copy anew. */
     bool met_deadlock;  /* In its last write. */
@@ -20,7 +29,7 @@ struct mixer {
 };
 
 /* A new store and an empty history, with room for about op_limit operations. */
-struct mixer mixer_open(enum mix mix, uint32_t op_limit);
+struct mixer mixer_open(enum mix mix, enum life life, uint32_t op_limit);
 bool mixer_is_full(const struct mixer *mixer);
 void mixer_step(struct mixer *mixer);
 

@@ -29,6 +29,17 @@ vershm_status plain_put(struct mixer *mixer, uint32_t key, uint64_t expected);
 void plain_update(struct mixer *mixer, uint32_t key);
 void plain_erase(struct mixer *mixer, uint32_t key);
 
+/* mixer_life.c */
+
+#define BALLAST "b"
+
+vershm *open_for_life(enum mix mix, enum life life);
+/* Of a write. It may keep the record's. */
+int64_t draw_deadline(struct mixer *mixer, uint32_t key);
+/* Both do nothing in a store whose records last. */
+void pass_time(struct mixer *mixer);
+void step_life(struct mixer *mixer);
+
 /* mixer_txn.c */
 
 void step_transact(struct mixer *mixer);

@@ -1,17 +1,26 @@
 /* The mixer's transactions. */
 #include "mixer_parts.h"
+#include "wall_clock.h"
 
 static vershm_status txn_put(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t key,
                              uint64_t read_version)
 {
-    op_log(op, ACCESS_WRITE, key, successor(read_version), op_name(mixer->history, op));
-    return vershm_txn_put(txn, key_bytes(key), draw_value(mixer, op), VERSHM_ANY);
+    int64_t deadline_ms = draw_deadline(mixer, key);
+    /* After the transaction's own delete of a coupon, there is none to keep. */
+    if (deadline_ms == VERSHM_KEEP_EXPIRY && key < COUPONS)
+        deadline_ms = VERSHM_NO_EXPIRY;
+    op_log_until(op, ACCESS_WRITE, key, successor(read_version), op_name(mixer->history, op),
+                 deadline_ms);
+    vershm_bytes bytes = draw_value(mixer, op);
+    return deadline_ms == VERSHM_NO_EXPIRY
+               ? vershm_txn_put(txn, key_bytes(key), bytes, VERSHM_ANY)
+               : vershm_txn_put_until(txn, key_bytes(key), bytes, VERSHM_ANY, deadline_ms);
 }
 
 static bool was_told_of(const struct op *op, uint32_t key)
 {
     for (const struct access *at = op->accesses; at < op->accesses + op->access_count; at++)
-        if (at->key == key)
+        if (at->key == key && at->kind != ACCESS_LOCK)
             return true;
     return false;
 }
@@ -20,6 +29,7 @@ static bool was_told_of(const struct op *op, uint32_t key)
  * that too, but seldom on a machine that has no core to spare. */
 static void meddle(struct mixer *mixer, uint32_t key)
 {
+    pass_time(mixer);
     if (draw(mixer, 16) != 0)
         return;
     (draw(mixer, 2) ? plain_update : plain_erase)(mixer, key);
@@ -52,6 +62,11 @@ static vershm_status txn_overwrite(struct mixer *mixer, vershm_txn *txn, struct 
         return status;
     vershm_info info;
     status = vershm_txn_get(txn, key_bytes(key), value, sizeof value, &info);
+    /* Its own write can expire before it is committed. */
+    int64_t deadline_ms = op->accesses[op->access_count - 1].deadline_ms;
+    if (status == VERSHM_NOT_FOUND && deadline_ms != VERSHM_KEEP_EXPIRY &&
+        deadline_ms <= wall_clock_ms())
+        return VERSHM_OK;
     if (status == VERSHM_OK) {
         must(payload_matches(value, info.size, op_name(mixer->history, op)));
         op_log(op, ACCESS_READ, key, info.version, NO_OP);
@@ -102,8 +117,10 @@ static vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *
         op_log(op, ACCESS_DELETE, key, seen->version, NO_OP);
         return vershm_txn_delete(txn, key_bytes(key), seen->version);
     }
-    op_log(op, ACCESS_WRITE, key, seen->version + 1, seen->tag);
+    op_log_until(op, ACCESS_WRITE, key, seen->version + 1, seen->tag, VERSHM_KEEP_EXPIRY);
     bool locks = mixer->mix == MIX_WITH_LOCKS && draw(mixer, 2);
+    if (locks)
+        op_log(op, ACCESS_LOCK, key, UNKNOWN_VERSION, NO_OP);
     return vershm_lock(txn, key_bytes(key),
                        locks ? VERSHM_PESSIMISTIC_FORCE_INCREMENT
                              : VERSHM_OPTIMISTIC_FORCE_INCREMENT,
@@ -135,7 +152,10 @@ static vershm_status txn_lock(struct mixer *mixer, vershm_txn *txn, struct op *o
     enum { ONE_BY_ONE, ALL, ANY, NAME, WAYS };
     vershm_lock_mode mode = draw(mixer, 2) ? VERSHM_PESSIMISTIC_READ : VERSHM_PESSIMISTIC_WRITE;
     vershm_status status = VERSHM_OK;
-    switch (draw(mixer, WAYS)) {
+    uint32_t way = draw(mixer, WAYS);
+    for (size_t i = 0; i < choice->count && way != NAME; i++)
+        op_log(op, ACCESS_LOCK, choice->keys[i], UNKNOWN_VERSION, NO_OP);
+    switch (way) {
     case ONE_BY_ONE:
         for (size_t i = 0; i < choice->count && status == VERSHM_OK; i++)
             status = vershm_lock(txn, choice->names[i], mode, LOCK_TIMEOUT_MS);
@@ -173,6 +193,7 @@ static vershm_status txn_commit(vershm_txn *txn, struct op *op)
             written[count++] = key_bytes(at->key);
         }
     }
+    op->commit_ms = wall_clock_ms();
     op->outcome = OUTCOME_IN_DOUBT;
     vershm_status status = vershm_commit_versions(txn, written, count, versions);
     for (size_t i = 0; i < count && status == VERSHM_OK; i++)
@@ -252,8 +273,13 @@ void step_refuse(struct mixer *mixer)
 
 void mixer_write_hot_records(struct mixer *mixer)
 {
-    for (uint32_t key = 0; key < HOT_KEYS; key++)
-        must_ok(plain_put(mixer, key, get_alone(mixer, key, OUTCOME_NO_EFFECT)));
+    for (uint32_t key = 0; key < HOT_KEYS; key++) {
+        vershm_status status = plain_put(mixer, key, get_alone(mixer, key, OUTCOME_NO_EFFECT));
+        /* In making room, a write can evict the record that it was to replace. */
+        if (status == VERSHM_STALE && mixer->history->evicts)
+            status = plain_put(mixer, key, VERSHM_ABSENT);
+        must_ok(status);
+    }
 
     struct op *op = op_begin(mixer->history);
     vershm_txn *txn;
