@@ -3,6 +3,7 @@
 #include "trial.h"
 
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 static void enter_test_dir(void)
@@ -14,15 +15,20 @@ TestSuite(damage, .init = enter_test_dir);
 
 typedef vershm_status trial(const void *bytes, size_t size);
 
-/* Returns how many of the files were reported, and sets how many had really changed. */
-static unsigned try_damaged(struct specimen specimen, trial *run, enum edit_kind kind,
-                            unsigned files, unsigned *changed)
+struct tally {
+    unsigned files;
+    unsigned changed;
+    unsigned reported;
+    unsigned unharmed; /* Stores that were sound after the writes, and were converted. */
+};
+
+/* Frees the specimen. */
+static void try_damaged(struct specimen specimen, trial *run, enum edit_kind kind, unsigned files,
+                        struct tally *tally)
 {
     enum { MAX_EDITS = 8 };
-    rng random = rng_new(kind);
-    unsigned reported = 0;
-    *changed = 0;
-    must_ok(run(specimen.bytes, specimen.size));
+    static uint64_t streams;
+    rng random = rng_new(streams++ * (EDIT_KINDS + 1) + kind);
     for (unsigned file = 0; file < files; file++) {
         struct edit script[MAX_EDITS];
         rng_fill(&random, script, sizeof script);
@@ -32,21 +38,41 @@ static unsigned try_damaged(struct specimen specimen, trial *run, enum edit_kind
         size_t size;
         uint8_t *bytes =
             specimen_edit(&specimen, script, (1 + file % MAX_EDITS) * sizeof *script, &size);
-        *changed += size != specimen.size || memcmp(bytes, specimen.bytes, size) != 0;
-        reported += run(bytes, size) != VERSHM_OK;
+        tally->files++;
+        tally->changed += size != specimen.size || memcmp(bytes, specimen.bytes, size) != 0;
+        tally->reported += run(bytes, size) != VERSHM_OK;
+        tally->unharmed += trial_feats.stayed_sound && trial_feats.converted;
         free(bytes);
     }
     specimen_free(&specimen);
-    must_eq(rmdir(test_dir()), 0); /* So nothing was left in it. */
-    return reported;
+    must(rmdir(test_dir()) == 0 && mkdir(test_dir(), 0700) == 0); /* So nothing was left in it. */
+    enter_test_dir();
 }
 
-enum { FILES = 40 };
+Test(damage, sound_files_pass_and_their_trials_evict_trim_and_convert)
+{
+    for (enum species species = 0; species < SPECIES_COUNT; species++) {
+        struct specimen store = store_specimen(species);
+        must_ok(try_store(store.bytes, store.size));
+        must_eq(trial_feats.evicted, species >= SPECIES_EVICTING);
+        must_eq(trial_feats.trimmed, species != SPECIES_FIRST_FORMAT);
+        must(trial_feats.stayed_sound && trial_feats.converted);
+        specimen_free(&store);
+
+        struct specimen backup = backup_specimen(species);
+        must_ok(try_backup(backup.bytes, backup.size));
+        specimen_free(&backup);
+    }
+}
+
+enum { FILES_PER_SPECIES = 10, FILES = SPECIES_COUNT * FILES_PER_SPECIES };
 
 static unsigned reported_stores(enum edit_kind kind)
 {
-    unsigned changed;
-    return try_damaged(store_specimen(), try_store, kind, FILES, &changed);
+    struct tally tally = {0};
+    for (enum species species = 0; species < SPECIES_COUNT; species++)
+        try_damaged(store_specimen(species), try_store, kind, FILES_PER_SPECIES, &tally);
+    return tally.reported;
 }
 
 Test(damage, truncated_store_is_reported)
@@ -75,11 +101,73 @@ Test(damage, all_kinds_at_once_are_survived_and_often_reported)
     must_ge(reported_stores(EDIT_KINDS), FILES / 8);
 }
 
+/* Edits of single words, in one part of each species of format 2. */
+static struct tally must_survive(enum part part)
+{
+    static const enum edit_kind kinds[] = {EDIT_FLIP_BIT, EDIT_SET_BYTE, EDIT_FILL_WORD};
+    struct tally tally = {0};
+    for (enum species species = SPECIES_PLAIN; species < SPECIES_COUNT; species++) {
+        for (size_t i = 0; i < COUNT_OF(kinds); i++) {
+            struct specimen store = store_specimen(species);
+            store.target_count = 0;
+            aim_at_part(&store, part);
+            try_damaged(store, try_store, kinds[i], 3, &tally);
+        }
+    }
+    must_ge(tally.changed, tally.files / 2);
+    return tally;
+}
+
+static void must_be_mere_hints(enum part part)
+{
+    struct tally tally = must_survive(part);
+    must_eq(tally.reported, 0);
+    must_eq(tally.unharmed, tally.files);
+}
+
+Test(damage, any_cursors_do_no_harm)
+{
+    must_be_mere_hints(PART_CURSORS);
+}
+
+Test(damage, any_heat_in_the_annex_does_no_harm)
+{
+    must_be_mere_hints(PART_HEAT);
+}
+
+Test(damage, wrong_deadlines_in_the_annex_are_survived)
+{
+    must_survive(PART_DEADLINES);
+}
+
+Test(damage, annex_that_hides_every_deadline_is_reported)
+{
+    struct specimen store = store_specimen(SPECIES_PLAIN);
+    store.target_count = 0;
+    aim_at_part(&store, PART_DEADLINES);
+    /* The first word only says that the store has deadlines. */
+    for (size_t i = 1; i < store.target_count; i++)
+        memset(store.bytes + store.targets[i], 0, sizeof(uint64_t));
+    must_give(try_store(store.bytes, store.size), VERSHM_CORRUPT);
+    specimen_free(&store);
+}
+
+Test(damage, wrong_page_states_are_survived_and_often_reported)
+{
+    must_ge(must_survive(PART_PAGE_STATES).reported, 3);
+}
+
+Test(damage, wrong_sets_of_pages_are_survived)
+{
+    must_survive(PART_PAGE_SETS);
+}
+
 Test(damage, every_changed_backup_is_refused)
 {
-    unsigned changed;
-    unsigned refused = try_damaged(backup_specimen(), try_backup, EDIT_KINDS, 5 * FILES, &changed);
-    must_eq(refused, changed);
+    struct tally tally = {0};
+    for (enum species species = 0; species < SPECIES_COUNT; species++)
+        try_damaged(backup_specimen(species), try_backup, EDIT_KINDS, 2 * FILES, &tally);
+    must_eq(tally.reported, tally.changed);
 }
 
 Test(damage, other_files_are_not_taken_for_stores_or_backups)
@@ -94,8 +182,8 @@ Test(damage, other_files_are_not_taken_for_stores_or_backups)
         }
     }
 
-    struct specimen store = store_specimen();
-    struct specimen backup = backup_specimen();
+    struct specimen store = store_specimen(SPECIES_PLAIN);
+    struct specimen backup = backup_specimen(SPECIES_PLAIN);
     must_give(try_store(backup.bytes, backup.size), VERSHM_INCOMPATIBLE);
     must_give(try_backup(store.bytes, store.size), VERSHM_INCOMPATIBLE);
     specimen_free(&store);

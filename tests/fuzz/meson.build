@@ -1,7 +1,8 @@
-trial_sources = files('specimen.c', 'trial.c')
+trial_sources = files('specimen.c', 'stores.c', 'trial.c')
 
 damage = executable('damage', 'damage_test.c', trial_sources,
-  dependencies: [test_support_dep, vershm_dep],
+  include_directories: private_include,
+  dependencies: [test_support_dep, vershm_dep, xxhash_dep],
 )
 test('damage', damage, suite: 'field', timeout: 300)
 
@@ -23,7 +24,7 @@ foreach name : ['store', 'backup']
     link_with: fuzzed,
     link_args: '-fsanitize=fuzzer',
   )
-  args = ['-max_len=128', '-len_control=0', '-timeout=30']
+  args = ['-max_len=129', '-len_control=0', '-timeout=30']
   test('fuzz-' + name, fuzzer,
     args: args + ['-seed=1', '-max_total_time=6'], suite: 'fuzz', timeout: 120,
   )

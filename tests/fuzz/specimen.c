@@ -54,6 +54,14 @@ void specimen_free(struct specimen *specimen)
     free(specimen->targets);
 }
 
+void specimen_aim(struct specimen *specimen, size_t offset, size_t size)
+{
+    for (size_t at = offset - offset % WORD; at < offset + size; at += WORD) {
+        require(at + WORD <= specimen->size && specimen->target_count < specimen->size / WORD);
+        specimen->targets[specimen->target_count++] = (uint32_t)at;
+    }
+}
+
 static size_t page_size_at(const struct specimen *specimen, size_t page)
 {
     return specimen->size - page < PAGE ? specimen->size - page : PAGE;

@@ -44,6 +44,9 @@ struct specimen {
 struct specimen specimen_take(const char *path);
 void specimen_free(struct specimen *specimen);
 
+/* Adds each word of these bytes to the targets. */
+void specimen_aim(struct specimen *specimen, size_t offset, size_t size);
+
 /* Returns a copy of the bytes with the script's edits made, for the caller to free. */
 uint8_t *specimen_edit(const struct specimen *specimen, const void *script, size_t script_size,
                        size_t *size);

@@ -1,92 +1,12 @@
 #include "trial.h"
 
-#include <signal.h>
-#include <stdio.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #define DAMAGED "damaged"
-#define MADE "made"
-enum { MAX_SIZE = 16 << 20, LARGE_SIZE = 70000, LOCK_TIMEOUT_MS = 1 };
-enum { STORE_ROWS = 1000, BACKUP_ROWS = 24, LOCKED_ROW = 1, SHARED_ROW = 2, LARGE_ROW = 3 };
 
 static char value[LARGE_SIZE];
 
-struct key {
-    char text[16];
-};
-
-static vershm_bytes row_key(struct key *key, unsigned row)
-{
-    snprintf(key->text, sizeof key->text, "%u", row);
-    return vershm_str(key->text);
-}
-
-#define ROW(row) row_key(&(struct key){""}, row)
-
-static vershm_status open_store(const char *path, uint32_t flags, vershm **db)
-{
-    vershm_options options = VERSHM_OPTIONS_INIT;
-    options.flags = flags;
-    options.max_size = MAX_SIZE;
-    options.lock_timeout_ms = LOCK_TIMEOUT_MS;
-    return vershm_open(path, &options, db);
-}
-
-/* Specimens */
-
-static vershm *make_store(unsigned rows)
-{
-    vershm *db;
-    require(open_store(MADE, VERSHM_CREATE, &db) == VERSHM_OK);
-    memset(value, 'v', sizeof value);
-    for (unsigned row = 0; row < rows; row++) {
-        size_t size = row == LARGE_ROW ? LARGE_SIZE : (size_t)(row % 3) * 40;
-        require(vershm_put(db, ROW(row), vershm_mem(value, size), VERSHM_ANY, NULL) == VERSHM_OK);
-    }
-    for (unsigned row = 0; row < rows; row += 5)
-        require(vershm_delete(db, ROW(row), VERSHM_ANY, NULL) == VERSHM_OK);
-    require(vershm_add(db, vershm_str("count"), 1, 0, 1, NULL) == VERSHM_OK);
-    return db;
-}
-
-static vershm_status lock_and_write(vershm_txn *txn, void *context)
-{
-    (void)context;
-    vershm_status status =
-        vershm_lock(txn, ROW(LOCKED_ROW), VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
-    if (status == VERSHM_OK)
-        status = vershm_lock(txn, ROW(SHARED_ROW), VERSHM_PESSIMISTIC_READ, LOCK_TIMEOUT_MS);
-    if (status == VERSHM_OK)
-        status =
-            vershm_lock_name(txn, vershm_str("job"), VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
-    if (status == VERSHM_OK)
-        status = vershm_txn_put(txn, ROW(LOCKED_ROW), vershm_str("locked"), VERSHM_ANY);
-    return status ? status : vershm_txn_put(txn, vershm_str("new"), vershm_str("1"), VERSHM_ANY);
-}
-
-struct specimen store_specimen(void)
-{
-    vershm *db = make_store(STORE_ROWS);
-    pid_t child = fork();
-    if (child == 0) {
-        vershm_txn *txn;
-        require(vershm_begin(db, &txn) == VERSHM_OK && lock_and_write(txn, NULL) == VERSHM_OK);
-        raise(SIGKILL);
-    }
-    int status;
-    require(child > 0 && waitpid(child, &status, 0) == child && status == SIGKILL);
-    vershm_close(db);
-    return specimen_take(MADE);
-}
-
-struct specimen backup_specimen(void)
-{
-    vershm *db = make_store(BACKUP_ROWS);
-    require(vershm_backup(db, DAMAGED) == VERSHM_OK && unlink(MADE) == 0);
-    vershm_close(db);
-    return specimen_take(DAMAGED);
-}
+struct feats trial_feats;
 
 /* Judging */
 
@@ -151,6 +71,14 @@ static vershm_status try_reads(vershm *db)
         if (judge(vershm_get(db, ROW(row), value, sizeof value, &info)) == VERSHM_OK)
             require(info.size <= sizeof value);
     }
+    for (unsigned row = 0; row < STORE_ROWS; row += 13) {
+        int64_t ttl_ms;
+        vershm_record record = VERSHM_RECORD_INIT;
+        if (judge(vershm_get_record(db, ROW(row), value, sizeof value, &record)) == VERSHM_OK)
+            touch(record.value, sizeof value);
+        if (judge(vershm_ttl(db, ROW(row), &ttl_ms)) == VERSHM_OK)
+            require(ttl_ms >= 0);
+    }
     vershm_read reads[] = {{.key = ROW(LOCKED_ROW)}, {.key = ROW(LARGE_ROW)}, {.key = ROW(0)}};
     judge(vershm_get_many(db, reads, sizeof reads / sizeof *reads));
     judge(vershm_scan(db, vershm_str(""), visit_record, NULL));
@@ -180,9 +108,70 @@ static void try_writes(vershm *db)
         judge(vershm_put(db, ROW(STORE_ROWS + i), vershm_mem(value, 0), VERSHM_ABSENT, NULL));
         judge(vershm_delete(db, ROW(i * 9), VERSHM_ANY, NULL));
     }
+}
+
+/* Last, since reclaiming mends some damage that the writes should meet. */
+static void try_upkeep(vershm *db)
+{
     judge(vershm_reclaim(db));
     if (judge(vershm_backup(db, MADE)) == VERSHM_OK)
         require(unlink(MADE) == 0);
+}
+
+static vershm_status add_in_txn(vershm_txn *txn, void *context)
+{
+    (void)context;
+    vershm_status status = vershm_txn_add(txn, vershm_str("hits"), 1, 0, 9, CENTURY_MS, NULL);
+    return status ? status
+                  : vershm_txn_put_ttl(txn, ROW(LARGE_ROW), vershm_str(""), VERSHM_ANY,
+                                       VERSHM_KEEP_EXPIRY);
+}
+
+static uint64_t evictions_of(vershm *db)
+{
+    vershm_stats stats = VERSHM_STATS_INIT;
+    judge(vershm_stat(db, VERSHM_STAT_QUICK, &stats));
+    return stats.evictions;
+}
+
+/* More than the store holds, and of two sizes in turn, so that pages must change their class. */
+static void try_pressure(vershm *db)
+{
+    enum { PUTS = 400, FIRST_ROW = 2 * STORE_ROWS, MOST_FAILURES = 8 };
+    uint64_t evictions = evictions_of(db);
+    for (unsigned i = 0, failures = 0; i < PUTS && failures < MOST_FAILURES; i++) {
+        vershm_bytes bytes = vershm_mem(value, i < PUTS * 3 / 4 ? BALLAST_SIZE : BALLAST_SIZE / 3);
+        failures += judge(vershm_put_ttl(db, ROW(FIRST_ROW + i), bytes, VERSHM_ANY,
+                                         i % 8 ? CENTURY_MS : 0, NULL)) != VERSHM_OK;
+    }
+    trial_feats.evicted = evictions_of(db) != evictions;
+}
+
+/* A store of format 1 refuses most of this. */
+static void try_expiry_eviction_and_trimming(vershm *db)
+{
+    vershm_retry once = VERSHM_RETRY_INIT;
+    once.max_attempts = 1;
+    for (unsigned row = 0; row < STORE_ROWS; row += 31)
+        judge(vershm_touch(db, ROW(row), VERSHM_ANY, row % 2 ? CENTURY_MS : 0));
+    judge(vershm_add_ttl(db, vershm_str("hits"), 1, 0, 9, CENTURY_MS, NULL));
+    judge(vershm_transact(db, add_in_txn, NULL, &once));
+    try_pressure(db);
+    judge(vershm_delete_prefix(db, vershm_str("2"), NULL));
+    trial_feats.trimmed = judge(vershm_trim(db)) == VERSHM_OK;
+    judge(vershm_put(db, ROW(LARGE_ROW), vershm_mem(value, LARGE_SIZE), VERSHM_ANY, NULL));
+}
+
+/* If it accepts the store, it makes a sound one. */
+static void try_conversion(void)
+{
+    trial_feats.converted = judge(vershm_convert(DAMAGED, NULL, NULL)) == VERSHM_OK;
+    if (!trial_feats.converted)
+        return;
+    vershm *db;
+    require(open_store(DAMAGED, VERSHM_RDONLY, &db) == VERSHM_OK);
+    require(vershm_check(db, NULL, NULL) == VERSHM_OK);
+    vershm_close(db);
 }
 
 static void require_sound_or_none(vershm_status made)
@@ -197,7 +186,9 @@ static void require_sound_or_none(vershm_status made)
 
 vershm_status try_store(const void *bytes, size_t size)
 {
+    trial_feats = (struct feats){0};
     write_bytes(DAMAGED, bytes, size);
+    punch_holes(DAMAGED, bytes, size);
     require_sound_or_none(judge(vershm_salvage(DAMAGED, MADE, NULL, NULL, NULL)));
 
     vershm *db;
@@ -208,9 +199,12 @@ vershm_status try_store(const void *bytes, size_t size)
 
     if (judge(open_store(DAMAGED, VERSHM_CREATE, &db)) == VERSHM_OK) {
         try_writes(db);
-        try_reads(db);
+        try_expiry_eviction_and_trimming(db);
+        try_upkeep(db);
+        trial_feats.stayed_sound = try_reads(db) == VERSHM_OK;
     }
     vershm_close(db);
+    try_conversion();
     require(unlink(DAMAGED) == 0);
     return verdict;
 }

@@ -3,17 +3,19 @@
 #ifndef TESTS_TRIAL_H
 #define TESTS_TRIAL_H
 
-#include "specimen.h"
+#include "stores.h"
 
-#include <vershm.h>
-
-/* A closed store with some of everything: small and large records, deleted ones, a split index, and
- * a dead client's locks. */
-struct specimen store_specimen(void);
-struct specimen backup_specimen(void);
+/* How far the last try_store() got. */
+extern struct feats {
+    bool evicted;
+    bool trimmed;
+    bool stayed_sound; /* By a check after all the writes. */
+    bool converted;
+} trial_feats;
 
 /* Each call must return, with a status that it may give and a sentence for each failure, and a
- * salvage must make a sound store or none. Returns what opening and checking the file gave. */
+ * salvage or a conversion must make a sound store or none. Returns what opening and checking the
+ * file gave. */
 vershm_status try_store(const void *bytes, size_t size);
 
 /* A restore must make a sound store or none. Returns what it gave. */
