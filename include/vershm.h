@@ -13,7 +13,7 @@
  * - A handle survives fork() and _Fork(), but not a raw clone(). The child does not inherit its
  *   parent's locks or transactions. Fork handlers may call the library.
  * - A thread can be cancelled while it waits for a lock, a change or a retry, and during a backup,
- *   a restore or a salvage. Its transactions are aborted when it exits.
+ *   a restore, a conversion or a salvage. Its transactions are aborted when it exits.
  * - No call is async-signal-safe. The library never prints, exits or installs a signal handler.
  *
  * Conventions
@@ -553,7 +553,7 @@ typedef struct vershm_stats {
     uint64_t free_bytes;     /* Needs a walk. Deleted and expired records count as free. */
     uint64_t fragment_bytes; /* Needs a walk. The part of free_bytes in partly used pages. */
     uint64_t clients;        /* Live threads that have written. */
-    /* Totals since the store was created, including those of clients that have gone. */
+    /* Totals since the file was created, including those of clients that have gone. */
     uint64_t commits;    /* Single-record writes, and transactions that wrote or locked. */
     uint64_t conflicts;  /* Stale versions, changed reads, internally retried adds and commits. */
     uint64_t lock_waits; /* Lock requests that had to queue. */

@@ -81,7 +81,9 @@ foreach place, directory : {'tmpfs': '/dev/shm', 'disk': meson.current_build_dir
 endforeach
 
 manual = find_program('manual.sh')
-foreach page : ['README.md', 'docs/operating.md', 'docs/strategies.md', 'docs/man/vershm.3']
+foreach page : [
+  'README.md', 'docs/cache.md', 'docs/operating.md', 'docs/strategies.md', 'docs/man/vershm.3',
+]
   test(page, manual,
     args: [meson.project_build_root(), meson.project_source_root() / page],
     depends: vershm_exe,
