@@ -13,7 +13,7 @@
 enum {
     RECORD_BYTES = 64,
     FILE_PERCENT = 300,    /* The file is at most this much of the peak of live data... */
-    FILE_EXTRA = 4 * MIB,  /* ...plus this. */
+    FILE_EXTRA = 6 * MIB,  /* ...plus this. */
     ACCEPTED_PERCENT = 50, /* No write is refused that leaves live data below this of the cap. */
     AUDITS_A_UNIT = 192,   /* A call makes at most so many audits... */
     UNIT_BYTES = 64 * KIB, /* ...and as many again for each so many bytes of its value. */
