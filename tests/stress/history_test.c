@@ -14,6 +14,12 @@ static void mix_calls(unsigned seat, rng random, void *mixer)
         mixer_step(mixer);
 }
 
+/* On a loaded machine, the usual steps may not be enough to fill the store. */
+static bool has_yet_to_evict(const struct mixer *mixer)
+{
+    return mixer->history->evicts && store_stats(mixer->db).evictions == 0;
+}
+
 static void check_histories(enum mix mix, enum life life)
 {
     struct mixer mixer;
@@ -26,7 +32,8 @@ static void check_histories(enum mix mix, enum life life)
     uint64_t evictions = 0;
     while (in_doubt < wanted) {
         mixer = mixer_open(mix, life, OPS_PER_STORE);
-        for (unsigned step = 0; step < STEPS_PER_STORE && !mixer_is_full(&mixer); step++)
+        for (unsigned step = 0;
+             (step < STEPS_PER_STORE || has_yet_to_evict(&mixer)) && !mixer_is_full(&mixer); step++)
             chaos_step(&chaos);
         chaos_end(&chaos);
         vershm_stats stats = store_stats(mixer.db);
