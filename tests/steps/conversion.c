@@ -34,7 +34,7 @@ static void convert(void)
 {
     vershm_options options = VERSHM_OPTIONS_INIT;
     options.flags |= VERSHM_EVICT;
-    options.max_size = 2 * VERSHM_MIN_STORE_SIZE;
+    options.max_size = UINT64_C(2) * VERSHM_MIN_STORE_SIZE;
     conversion->status = vershm_convert(store_path(), &options, NULL);
 }
 
