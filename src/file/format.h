@@ -440,17 +440,17 @@ struct totals {
 
 /* Where the searches for room go on. All are hints. */
 struct cursors {
-    shared_u32 due;                        /* The next page to look at for expired records. */
-    shared_u32 caches;                     /* The next client whose cache is to be offered. */
-    shared_u32 pack_class;                 /* The next class to look at for a sparse page. */
-    shared_u32 donor;                      /* The next page to look at for another class. */
-    shared_u32 pack[CLAIM_LIST_CLASS];     /* In each class, the next page for the former. */
-    shared_u64 hands[FIRST_SEGMENT_CLASS]; /* See evict.h:  | page | block, 16 bits | */
-    shared_u64 tidy;   /* The hash of the next segment to tidy. 0: no round is under way. */
-    shared_u32 untidy; /* Another round would find something. */
-    _Alignas(LINE_BYTES) shared_u32 turnover; /* See heat.h. */
-    shared_u32 hot_bytes;                     /* Running estimates, for the average page. */
+    shared_u32 turnover;  /* See heat.h. */
+    shared_u32 hot_bytes; /* Running estimates, for the average page. */
     shared_u32 warm_bytes;
+    shared_u32 untidy;     /* Another round of tidying the index would find something. */
+    shared_u64 tidy;       /* The hash of the next segment to tidy. 0: no round is under way. */
+    shared_u32 due;        /* The next page to look at for expired records. */
+    shared_u32 caches;     /* The next client whose cache is to be offered. */
+    shared_u32 donor;      /* The next page to look at for another class. */
+    shared_u32 pack_class; /* The next class to look at for a sparse page. */
+    shared_u32 pack[CLAIM_LIST_CLASS];     /* In each class, the next page to look at for one. */
+    shared_u64 hands[FIRST_SEGMENT_CLASS]; /* See evict.h:  | page | block, 16 bits | */
 };
 
 struct control {
@@ -499,7 +499,7 @@ struct control {
     _Alignas(2 * LINE_BYTES) shared_u64 expirations;
     shared_u64 evictions;
 
-    unsigned char spare[PAGE_BYTES - 62352];
+    unsigned char spare[PAGE_BYTES - 62224];
     struct client clients[VERSHM_MAX_CLIENTS];
 };
 

@@ -92,6 +92,10 @@ bool heap_refill_elsewhere(struct actor *actor, uint32_t size_class, uint32_t pa
 
 OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
 {
+    /* A page for the sake of a few claim lists would be missed in a full store. */
+    if (size_class == CLAIM_LIST_CLASS && load_relaxed(&actor->control->cramped) &&
+        heap_refill_from_reserve(actor, size_class, RESERVE_FOR_CLAIMS))
+        return VERSHM_OK;
     vershm_status status = VERSHM_OK;
     struct effort effort = {.size_class = size_class};
     while (status == VERSHM_OK && !heap_refill(actor, size_class))
@@ -101,10 +105,12 @@ OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
 
 uint32_t heap_find_larger(struct actor *actor, uint32_t size_class, vershm_status status)
 {
+    /* In a store that evicts, the waste does not last. */
     enum { MOST_WASTE = 4 };
+    uint32_t most_bytes =
+        actor->evicts ? PAGE_BYTES : MOST_WASTE * (uint32_t)class_bytes[size_class];
     for (uint32_t larger = size_class + 1;
-         status == VERSHM_FULL && class_is_for_data(larger) &&
-         class_bytes[larger] <= MOST_WASTE * class_bytes[size_class];
+         status == VERSHM_FULL && class_is_for_data(larger) && class_bytes[larger] <= most_bytes;
          larger++)
         if (heap_refill(actor, larger))
             return larger;

@@ -101,6 +101,11 @@ static vershm_status run_relock(struct actor *actor, struct relock *relock)
     for (bool done = false; status == VERSHM_OK && !done;) {
         struct view view;
         status = record_locate(actor, relock->key, &view);
+        /* Joining a dead client's lock would bring an expired record back. */
+        if (unlikely(status == VERSHM_BUSY) && relock->raising && view_has_expired(actor, &view)) {
+            status = recovery_reap_holders(actor, relock->key);
+            continue;
+        }
         if (status == VERSHM_BUSY && (view.mode == CLAIM_SHARED || view.owner == actor->client_id))
             status = VERSHM_OK;
         if (status == VERSHM_OK)

@@ -116,6 +116,7 @@ static void enter_page(struct actor *actor, uint32_t size_class, uint64_t hand, 
                        struct hunt *hunt)
 {
     hunt->budget -= COST_OF_PAGE;
+    hunt->rounds += page <= hand >> HAND_PAGE_SHIFT;
     if (cas_seq(&actor->control->cursors.hands[size_class], hand,
                 (uint64_t)page << HAND_PAGE_SHIFT))
         heat_turn_page(actor, page);
@@ -130,7 +131,7 @@ static bool turn_hand(struct actor *actor, uint32_t size_class, struct hunt *hun
                       alternative *instead)
 {
     bool freed = false;
-    while (!freed && hunt->budget > 0) {
+    while (!freed && hunt->budget > 0 && hunt->rounds <= (hunt->merciless ? 1 : MAX_HEAT + 1)) {
         uint64_t hand = load_seq(&actor->control->cursors.hands[size_class]);
         if (advance_in_page(actor, size_class, hand, hunt, &freed))
             continue;
@@ -200,22 +201,28 @@ static uint32_t find_donor(struct actor *actor, uint32_t size_class, uint32_t *a
     return donor;
 }
 
-/* A page that is mostly in use stays, and this counts as its hand's look at it. */
-static bool take_page(struct actor *actor, uint32_t page, struct hunt *hunt)
+static bool is_mostly_heated(struct actor *actor, uint32_t page, uint32_t heat)
 {
     uint32_t size_class = hunting_class(actor, page);
-    if (size_class == CLASS_NONE)
-        return false;
-    uint32_t blocks = class_blocks(size_class);
-    heat_turn_page(actor, page);
-    if (hunt->merciless || victim_count_heated(actor, page, size_class, HEAT_WARM) * HALF <= blocks)
-        return pack_page(actor, page, &(struct packer){may_clear_for_class, clear_for_class, hunt});
-    for (uint32_t index = 0; index < blocks; index++) {
+    return size_class != CLASS_NONE &&
+           victim_count_heated(actor, page, size_class, heat) * HALF > class_blocks(size_class);
+}
+
+static bool take_page(struct actor *actor, uint32_t page, struct hunt *hunt)
+{
+    return pack_page(actor, page, &(struct packer){may_clear_for_class, clear_for_class, hunt});
+}
+
+/* What its own hand would do, had its class any need to turn it. */
+static void cool_page(struct actor *actor, uint32_t page, struct hunt *hunt)
+{
+    uint32_t size_class = hunting_class(actor, page);
+    for (uint32_t index = 0; size_class != CLASS_NONE && index < class_blocks(size_class);
+         index++) {
         uint64_t record = victim_record_of(actor, block_in_page(page, size_class, index));
         if (record)
             (void)victim_is_spared(actor, record, hunt);
     }
-    return false;
 }
 
 /* In place of evicting from `own`: free space elsewhere, or a page that is much older. */
@@ -227,8 +234,13 @@ static bool find_better_page(struct actor *actor, uint32_t size_class, uint32_t 
         return true;
     uint32_t age = 0;
     uint32_t donor = find_donor(actor, size_class, &age);
-    return donor != NO_PAGE && age > (uint64_t)heat_page_age(actor, own) * 3 / 2 + 2 &&
-           take_page(actor, donor, hunt);
+    if (donor == NO_PAGE || age <= (uint64_t)heat_page_age(actor, own) * 3 / 2 + 2)
+        return false;
+    heat_turn_page(actor, donor);
+    if (!is_mostly_heated(actor, donor, HEAT_WARM))
+        return take_page(actor, donor, hunt);
+    cool_page(actor, donor, hunt);
+    return false;
 }
 
 static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt *hunt)
@@ -237,8 +249,12 @@ static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt 
     for (uint32_t tries = 0; tries < DONORS_PER_TRY; tries++) {
         uint32_t age = 0;
         uint32_t donor = find_donor(actor, size_class, &age);
-        if (donor == NO_PAGE || take_page(actor, donor, hunt))
-            return donor != NO_PAGE;
+        if (donor == NO_PAGE)
+            break;
+        heat_turn_page(actor, donor);
+        if ((hunt->merciless || !is_mostly_heated(actor, donor, HEAT_HOT)) &&
+            take_page(actor, donor, hunt))
+            return true;
         /* One page's worth is work enough for a try. */
         if (hunt->evicted)
             break;
@@ -249,7 +265,9 @@ static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt 
 bool evict_some(struct actor *actor, struct effort *effort)
 {
     uint32_t size_class = effort->size_class;
-    if (!actor->evicts || effort->fruitless == MAX_FRUITLESS_TRIES ||
+    uint64_t tries_for_all_pages = actor_pages(actor) / DONORS_PER_TRY;
+    if (!actor->evicts ||
+        effort->fruitless >= min_u64(CHOOSY_TRIES + tries_for_all_pages, MAX_FRUITLESS_TRIES) ||
         (actor->evicts == VERSHM_EVICT_EXPIRING && !due_is_kept(actor)))
         return false;
     struct hunt hunt = hunt_begin(actor, effort->fruitless >= CHOOSY_TRIES);

@@ -218,12 +218,10 @@ static bool grow_or_refuse(struct actor *actor, struct effort *effort, const str
 /* A transaction needs a claim list even to delete, so those may use all three pages. */
 static bool use_reserve(struct actor *actor, struct effort *effort, const struct rung *rung)
 {
-    bool for_claims = effort->size_class == CLAIM_LIST_CLASS;
-    if (effort->size_class < FIRST_SEGMENT_CLASS || (rung->own_class && !for_claims) ||
-        !load_relaxed(&actor->control->cramped))
-        return false;
-    uint32_t last = rung->own_class ? RESERVE_FOR_CLAIMS : RESERVE_FOR_INDEX;
-    for (uint32_t page = for_claims ? RESERVE_FOR_CLAIMS : RESERVE_FOR_INDEX; page >= last; page--)
+    (void)rung;
+    uint32_t last = effort->size_class == CLAIM_LIST_CLASS ? RESERVE_FOR_CLAIMS : RESERVE_FOR_INDEX;
+    for (uint32_t page = last; !class_is_for_data(effort->size_class) && page >= RESERVE_FOR_INDEX;
+         page--)
         if (heap_refill_from_reserve(actor, effort->size_class, page))
             return true;
     return false;
@@ -249,7 +247,6 @@ static bool cancel_backup(struct actor *actor, struct effort *effort, const stru
 
 static const struct rung ladder[] = {
     /* What costs the store nothing. */
-    {use_reserve, 1, .own_class = true},
     {flush_own_cache, .most_times = 1},
     {drop_expired_records, 8, .own_class = true},
     {audit_next, 8, PAGES_SUSPECT, .own_class = true, .chore = true},

@@ -20,7 +20,8 @@ struct hunt {
     bool merciless;   /* Heat spares nothing. */
     uint32_t cooling; /* The odds that a look cools a hot record, out of 256. */
     uint64_t dice;
-    int32_t budget; /* What is left of the work that it may do, in looks at heat. */
+    int32_t budget;  /* What is left of the work that it may do, in looks at heat. */
+    uint32_t rounds; /* Times that its hand has gone back to the first page. */
     uint32_t evicted;
     uint32_t warm_in_a_row;
     bool met_backup; /* It spared a record only because a backup would have kept it. */
