@@ -11,7 +11,7 @@ vershm_sources = files(
   'index/key.c', 'index/value.c', 'index/index.c', 'index/segment.c', 'index/rebuild.c',
   'records/claim.c', 'records/claim_list.c', 'records/read.c', 'records/write.c',
   'recovery/reach.c', 'recovery/audit.c', 'recovery/recovery.c', 'recovery/pack.c',
-  'recovery/victim.c', 'recovery/evict.c', 'recovery/reclaim.c',
+  'recovery/victim.c', 'recovery/evict.c', 'recovery/prospect.c', 'recovery/reclaim.c',
   'locks/line.c', 'locks/deadlock.c', 'locks/queue.c', 'locks/lock.c',
   'txn/workset.c', 'txn/txn.c', 'txn/commit.c',
   'session/registry.c', 'session/session.c', 'session/handle.c',

@@ -147,7 +147,14 @@ vershm_status vershm_txn_add(vershm_txn *txn_token, vershm_bytes key, int64_t de
     vershm_info info = {0};
     struct change change = {0};
     status = vershm_txn_get(txn_token, key, addition.text, sizeof addition.text, &info);
-    if ((status = add_to_text(&addition, key, status, info.size, &change)) == VERSHM_OK)
-        status = vershm_txn_put_until(txn_token, key, change.value, VERSHM_ANY, change.deadline_ms);
+    bool exists = status == VERSHM_OK;
+    if ((status = add_to_text(&addition, key, status, info.size, &change)) != VERSHM_OK)
+        return report_sum(status, &addition, result);
+    /* By name, as an own write that expires just now would have no deadline left to keep. */
+    struct key hashed = key_make(txn->actor, key.data, (uint32_t)key.size);
+    struct item *own = workset_find(&txn->set, &hashed);
+    if (exists && own && own->write == WRITE_PUT)
+        change.deadline_ms = own->deadline_ms;
+    status = vershm_txn_put_until(txn_token, key, change.value, VERSHM_ANY, change.deadline_ms);
     return report_sum(status, &addition, result);
 }

@@ -1,7 +1,7 @@
 /* The API's calls that write one record. */
 #include "api/quick.h"
 #include "clients/contention.h"
-#include "recovery/evict.h"
+#include "recovery/prospect.h"
 
 #include <stdlib.h>
 
@@ -9,11 +9,9 @@
 static OUT_OF_LINE vershm_status check_put_fits(struct actor *actor, const struct key *key,
                                                 size_t size)
 {
-    struct reading old;
-    vershm_status status = record_look(actor, key, &old);
-    if (status != VERSHM_OK)
-        return status;
-    return evict_check_fit(actor, value_footprint(key->shape, size) + old.size);
+    uint64_t bytes = value_footprint(key->shape, size);
+    vershm_status status = prospect_add_spared(actor, key, &bytes);
+    return status == VERSHM_OK ? prospect_check(actor, bytes) : status;
 }
 
 HOT vershm_status begin_change(vershm *db, vershm_bytes key, vershm_bytes value,
@@ -30,7 +28,7 @@ HOT vershm_status make_change(struct session *session, const struct key *key,
                               const struct change *change, uint64_t *version)
 {
     vershm_status status;
-    if (evict_may_be_vain(&session->actor, change->value.size) &&
+    if (prospect_is_doubtful(&session->actor, change->value.size) &&
         (status = check_put_fits(&session->actor, key, change->value.size)) != VERSHM_OK)
         return status;
     uint64_t actual = VERSHM_ABSENT;

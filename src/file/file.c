@@ -179,7 +179,7 @@ bool file_is_unlinked(struct file *file)
 {
     struct stat status;
     if (stat(file->name, &status) == 0)
-        return !is_this_file(file, &status);
+        return !is_this_file(file, &status) || status.st_nlink == 0; /* As under a bind mount. */
     if (errno == ENOENT || errno == ENOTDIR || errno == ELOOP)
         return true;
     int fd = file_descriptor(file);

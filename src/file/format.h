@@ -451,6 +451,8 @@ struct cursors {
     shared_u32 pack_class; /* The next class to look at for a sparse page. */
     shared_u32 pack[CLAIM_LIST_CLASS];     /* In each class, the next page to look at for one. */
     shared_u64 hands[FIRST_SEGMENT_CLASS]; /* See evict.h:  | page | block, 16 bits | */
+    shared_u64 backup_seen;                /* The backup word, and the turnover when it moved. */
+    shared_u32 backup_seen_at;
 };
 
 struct control {
@@ -499,7 +501,7 @@ struct control {
     _Alignas(2 * LINE_BYTES) shared_u64 expirations;
     shared_u64 evictions;
 
-    unsigned char spare[PAGE_BYTES - 62224];
+    unsigned char spare[PAGE_BYTES - 62352];
     struct client clients[VERSHM_MAX_CLIENTS];
 };
 

@@ -85,6 +85,13 @@ static inline uint32_t page_busy_state(const struct actor *actor)
     return PAGE_USED | PAGE_BUSY | actor->client_id << PAGE_CARVER_SHIFT;
 }
 
+/* The next in a walk round the common pages of a file that has this many. `page` may be anything.
+ */
+static inline uint32_t page_after(uint32_t page, uint32_t pages)
+{
+    return page >= FIRST_COMMON_PAGE && page < pages - 1 ? page + 1 : FIRST_COMMON_PAGE;
+}
+
 /* Whether this page lies in the file, and is neither control region nor one of a region's tables.
  */
 INTERNAL bool page_holds_blocks(struct actor *actor, uint32_t page);

@@ -369,8 +369,16 @@ OUT_OF_LINE void index_tidy_noted(struct actor *actor)
 {
     struct view view;
     actor->has_untidy = false;
+    /* As cleaning up, which never searches for room: a delete must not evict or grow the file. */
+    bool cleaning = guard_is_cleaning(actor);
+    if (!cleaning) {
+        guard_set(actor, GUARD_SEGMENT, 0);
+        guard_begin_cleanup(actor);
+    }
     if (index_descend(actor, actor->untidy_hash, &view))
         (void)tidy_segment(actor, &view);
+    if (!cleaning)
+        guard_end_cleanup(actor);
 }
 
 /* A hash that leads to a segment, if the block is one and is current. */

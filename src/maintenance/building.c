@@ -1,12 +1,15 @@
 #include "maintenance/building.h"
 
 #include "file/header.h"
+#include "recovery/prospect.h"
+#include "recovery/victim.h"
 #include "session/handle.h"
 #include "system/descriptor.h"
 #include "system/draft.h"
 #include "system/error.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -58,17 +61,29 @@ vershm_status building_put(struct building *building, const struct archived *rec
     vershm_status status = enter_building(building, &actor);
     if (status != VERSHM_OK)
         return status;
-    if (deadline_has_passed(record->deadline_ms)) {
+    struct key key = key_make(actor, record->key.data, (uint32_t)record->key.size);
+    uint64_t bytes = value_footprint(key.shape, record->value.size);
+    bool too_big = victim_may_be(actor, record->deadline_ms) &&
+                   prospect_is_doubtful(actor, bytes) && prospect_check(actor, bytes) != VERSHM_OK;
+    if (too_big || deadline_has_passed(record->deadline_ms)) {
         building_raise_floor(building, record->version);
         return VERSHM_OK;
     }
-    struct key key = key_make(actor, record->key.data, (uint32_t)record->key.size);
     uint64_t version;
     struct change change = {.value = record->value,
                             .expected = VERSHM_ANY,
                             .version = record->version,
                             .deadline_ms = record->deadline_ms};
-    return record_write(actor, &key, &change, &version);
+    status = record_write(actor, &key, &change, &version);
+    if (status != VERSHM_FULL || actor_pages(actor) < actor->store->header.max_pages)
+        return status;
+    if (!victim_may_be(actor, record->deadline_ms))
+        return fail(VERSHM_FULL,
+                    "the records do not fit in a max_size of %" PRIu64
+                    " bytes: no room is left for %s",
+                    actor->store->header.max_pages * PAGE_BYTES, quote(record->key).text);
+    building_raise_floor(building, record->version);
+    return VERSHM_OK;
 }
 
 /* Nobody else can reach the store yet. */

@@ -65,16 +65,26 @@ vershm_status claim_find_holders(struct actor *actor, const struct key *key,
     return VERSHM_OK;
 }
 
+/* In this order: whoever adopts a dead client's slot, and so makes it look alive, ends its locks
+ * first. */
+static bool txn_id_lives_with_locks(const struct actor *actor, uint64_t txn_id)
+{
+    return txn_id_has_locks(actor, txn_id) && client_is_alive(actor, txn_id_client(txn_id)) &&
+           txn_id_has_locks(actor, txn_id);
+}
+
 OUT_OF_LINE bool claim_has_live_holder(struct actor *actor, const struct view *view)
 {
-    struct holders holders = {.mode = CLAIM_NONE};
-    list_holders(actor, view, &holders);
-    for (uint32_t id = 0; (id = holders_next(&holders, id)) != NO_CLIENT; id++)
-        if (client_is_alive(actor, id))
+    uint32_t count = 0;
+    shared_u64 *txn_ids = view->mode == CLAIM_SHARED ? claim_sharers(actor, view, &count) : NULL;
+    for (uint32_t i = 0; i < count; i++)
+        if (txn_id_lives_with_locks(actor, load_relaxed(&txn_ids[i])))
             return true;
+    if (view->mode != CLAIM_EXCLUSIVE || !(view->status & STATUS_LOCKS))
+        return false;
     /* It was alive when the view was taken if it has committed since. */
-    return holders.mode == CLAIM_EXCLUSIVE &&
-           load_seq(&client_at(actor, view->owner)->status) != view->status;
+    return txn_id_lives_with_locks(actor, txn_id_of(view->owner, view->status)) ||
+           (load_seq(&client_at(actor, view->owner)->status) & STATUS_COMMITTED);
 }
 
 uint32_t holders_next(const struct holders *holders, uint32_t from)

@@ -3,9 +3,7 @@
 #include "heap/due.h"
 #include "recovery/pack.h"
 #include "recovery/victim.h"
-#include "system/error.h"
-
-#include <inttypes.h>
+#include "system/os.h"
 
 enum { HAND_PAGE_SHIFT = 16, MAX_STRIDE_BLOCKS = 32, STRIDE_BYTES = 4096 };
 enum {
@@ -15,25 +13,13 @@ enum {
     DONORS_PER_TRY = 8,
     PAGES_AHEAD = 8
 };
-enum { CHOOSY_TRIES = 3, MAX_FRUITLESS_TRIES = 32, HALF = 2 };
+enum { CHOOSY_TRIES = 3, MAX_FRUITLESS_TRIES = 32, MAX_BACKUP_PAUSES = 4, HALF = 2 };
 
-/* The class of a page that may hold victims; else CLASS_NONE. */
+/* The class of a page in which evicting could free a block just now; else CLASS_NONE. */
 static uint32_t hunting_class(struct actor *actor, uint32_t page)
 {
-    uint32_t size_class = page_holds_blocks(actor, page) ? page_class(actor, page) : CLASS_NONE;
-    bool may_hold = actor->evicts == VERSHM_EVICT || class_bytes[size_class] == MAX_INLINE_BYTES ||
-                    (size_class != CLASS_NONE && due_of(actor, page) != VERSHM_NO_EXPIRY);
-    return class_is_for_data(size_class) && may_hold ? size_class : CLASS_NONE;
-}
-
-static uint32_t page_after(uint32_t page, uint32_t pages)
-{
-    return page >= FIRST_COMMON_PAGE && page + 1 < pages ? page + 1 : FIRST_COMMON_PAGE;
-}
-
-static bool is_evictable_kind(struct actor *actor, uint64_t record)
-{
-    return actor->evicts == VERSHM_EVICT || value_deadline_at(actor, record) != VERSHM_NO_EXPIRY;
+    bool kept = backup_wants(load_seq(&actor->control->backup), page_start(page));
+    return kept ? CLASS_NONE : victim_class_of(actor, page);
 }
 
 /* A large record is judged once a round, at its first chunk. */
@@ -47,7 +33,8 @@ static bool look_at_block(struct actor *actor, uint64_t offset, struct hunt *hun
     enum block_kind kind = state_kind(load_seq(&chunk->state));
     bool judged_here = kind == BLOCK_VALUE || (kind == BLOCK_CHUNK && !load_relaxed(&chunk->index));
     uint64_t record = judged_here || hunt->merciless ? victim_record_of(actor, offset) : 0;
-    return record && !victim_is_passed(actor, record, hunt) && is_evictable_kind(actor, record) &&
+    return record && !victim_is_passed(actor, record, hunt) &&
+           victim_may_be(actor, value_deadline_at(actor, record)) &&
            victim_remove(actor, record, hunt);
 }
 
@@ -153,7 +140,7 @@ static bool may_clear_for_class(struct actor *actor, uint64_t offset, void *cont
     uint64_t record = victim_record_of(actor, offset);
     if (!record || state_kind(load_seq(block_state(actor, offset))) == BLOCK_VALUE)
         return record;
-    return is_evictable_kind(actor, record) &&
+    return victim_may_be(actor, value_deadline_at(actor, record)) &&
            (hunt->merciless || heat_of(actor, record) < HEAT_HOT);
 }
 
@@ -166,7 +153,8 @@ static bool clear_for_class(struct actor *actor, uint64_t offset, uint32_t size_
         return audit_frees(actor, offset, size_class);
     if (state_kind(load_seq(block_state(actor, offset))) != BLOCK_VALUE)
         return victim_remove(actor, record, hunt) || audit_frees(actor, offset, size_class);
-    if (!victim_is_spared(actor, record, hunt) && is_evictable_kind(actor, record) &&
+    if (!victim_is_spared(actor, record, hunt) &&
+        victim_may_be(actor, value_deadline_at(actor, record)) &&
         victim_remove(actor, record, hunt))
         return true;
     /* Each turn frees a block, though perhaps in this page. */
@@ -255,6 +243,10 @@ static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt 
         if ((hunt->merciless || !is_mostly_heated(actor, donor, HEAT_HOT)) &&
             take_page(actor, donor, hunt))
             return true;
+        /* It may hold a block of our own call's. What else it holds may be in a larger class. */
+        uint32_t donor_class = hunt->merciless ? hunting_class(actor, donor) : CLASS_NONE;
+        if (donor_class != CLASS_NONE)
+            (void)look_at_blocks(actor, donor, donor_class, 0, class_blocks(donor_class), hunt);
         /* One page's worth is work enough for a try. */
         if (hunt->evicted)
             break;
@@ -262,68 +254,50 @@ static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt 
     return false;
 }
 
+/* While a backup runs, victims come only from the pages that it has copied. So one that stands
+ * still while the whole store could have turned over is cancelled. */
+static void cancel_stalled_backup(struct actor *actor, uint64_t backup)
+{
+    struct cursors *cursors = &actor->control->cursors;
+    uint32_t turnover = load_relaxed(&cursors->turnover);
+    if (load_acquire(&cursors->backup_seen) != backup) {
+        store_relaxed(&cursors->backup_seen_at, turnover);
+        store_release(&cursors->backup_seen, backup);
+    } else if (turnover - load_relaxed(&cursors->backup_seen_at) > actor_pages(actor)) {
+        (void)snapshot_cancel(actor, backup);
+    }
+}
+
+/* With no victim in those pages, it gets one moment to copy some more. */
+static void make_backup_yield(struct actor *actor, const struct effort *effort, uint64_t backup)
+{
+    if (effort->times <= MAX_BACKUP_PAUSES * CHOOSY_TRIES)
+        os_pause_ns(NS_PER_MS);
+    if (effort->times > MAX_BACKUP_PAUSES * CHOOSY_TRIES ||
+        load_seq(&actor->control->backup) == backup)
+        (void)snapshot_cancel(actor, backup);
+}
+
 bool evict_some(struct actor *actor, struct effort *effort)
 {
     uint32_t size_class = effort->size_class;
     uint64_t tries_for_all_pages = actor_pages(actor) / DONORS_PER_TRY;
-    if (!actor->evicts ||
-        effort->fruitless >= min_u64(CHOOSY_TRIES + tries_for_all_pages, MAX_FRUITLESS_TRIES) ||
-        (actor->evicts == VERSHM_EVICT_EXPIRING && !due_is_kept(actor)))
+    if (!actor->evicts || (actor->evicts == VERSHM_EVICT_EXPIRING && !due_is_kept(actor)) ||
+        effort->fruitless >= min_u64(CHOOSY_TRIES + tries_for_all_pages, MAX_FRUITLESS_TRIES))
         return false;
+    uint64_t backup = load_seq(&actor->control->backup);
+    if (backup_next_page(backup) != NO_PAGE)
+        cancel_stalled_backup(actor, backup);
+
     struct hunt hunt = hunt_begin(actor, effort->fruitless >= CHOOSY_TRIES);
     bool freed =
         (class_is_for_data(size_class) && turn_hand(actor, size_class, &hunt, find_better_page)) ||
         take_any_page(actor, size_class, &hunt);
     hunt_end(actor, &hunt);
-    if (freed || ++effort->fruitless < CHOOSY_TRIES)
-        return true;
-    if (hunt.met_backup && snapshot_cancel(actor, load_seq(&actor->control->backup)))
+    effort->fruitless += !freed;
+    if (effort->fruitless >= CHOOSY_TRIES && backup_next_page(backup) != NO_PAGE) {
+        make_backup_yield(actor, effort, backup);
         effort->fruitless = 0;
+    }
     return true;
-}
-
-/* What eviction could make of the pages seen so far. */
-struct prospect {
-    uint64_t bytes;
-    uint64_t index_pages;
-    uint64_t data_pages;
-    uint64_t hunting_pages;
-};
-
-static void survey_page(struct actor *actor, uint32_t page, struct prospect *prospect)
-{
-    if (!page_holds_blocks(actor, page))
-        return;
-    uint32_t size_class = page_class(actor, page);
-    bool hunting = hunting_class(actor, page) != CLASS_NONE;
-    prospect->hunting_pages += hunting;
-    prospect->data_pages += class_is_for_data(size_class);
-    if (hunting || size_class == CLASS_NONE || size_class == CLAIM_LIST_CLASS)
-        prospect->bytes += PAGE_BLOCK_BYTES;
-    else if (class_is_for_data(size_class))
-        prospect->bytes +=
-            (uint64_t)page_count_offered(actor, page, size_class) * class_bytes[size_class];
-    else
-        prospect->index_pages++;
-}
-
-vershm_status evict_check_fit(struct actor *actor, uint64_t bytes)
-{
-    /* A large value's own block and its last chunk may each need a page of their class. */
-    uint64_t wanted = bytes + UINT64_C(2) * PAGE_BYTES;
-    uint32_t pages = actor_pages(actor);
-    uint64_t max_pages = max_u64(actor->store->header.max_pages, pages);
-    struct prospect prospect = {.bytes = (max_pages - pages) * PAGE_BLOCK_BYTES};
-    uint32_t page = load_relaxed(&actor->control->cursors.donor);
-    for (uint32_t left = pages - FIRST_COMMON_PAGE; left && prospect.bytes < wanted; left--)
-        survey_page(actor, page = page_after(page, pages), &prospect);
-    /* The index shrinks with the records. */
-    uint64_t room = prospect.bytes + prospect.index_pages * PAGE_BLOCK_BYTES *
-                                         (prospect.hunting_pages + 1) / (prospect.data_pages + 1);
-    if (room >= wanted)
-        return VERSHM_OK;
-    return fail(VERSHM_FULL,
-                "%s is too small: a write that needs %" PRIu64 " bytes cannot fit within its "
-                "max_size of %" PRIu64 ", whatever is evicted",
-                actor->store->file.path, bytes, max_pages * PAGE_BYTES);
 }

@@ -19,13 +19,4 @@
  * the guards for cleaning up. */
 INTERNAL bool evict_some(struct actor *actor, struct effort *effort);
 
-/* Whether a write that needs this much at one time should ask evict_check_fit() first. */
-HOT bool evict_may_be_vain(const struct actor *actor, uint64_t bytes)
-{
-    return unlikely(actor->evicts) && bytes > PAGE_BYTES;
-}
-
-/* VERSHM_FULL if this much would not fit, whatever was evicted. */
-INTERNAL vershm_status evict_check_fit(struct actor *actor, uint64_t bytes);
-
 #endif

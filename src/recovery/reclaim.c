@@ -5,9 +5,11 @@
 #include "recovery/evict.h"
 #include "recovery/pack.h"
 #include "recovery/recovery.h"
+#include "system/error.h"
 #include "system/os.h"
 
 #include <errno.h>
+#include <inttypes.h>
 
 enum { CLIENTS_PER_REMEDY = 64, PAGES_LOOKED_AT = 1024, HIDDEN_PAGES = 8, HOLES_PER_GROWTH = 32 };
 
@@ -212,6 +214,11 @@ static bool grow_or_refuse(struct actor *actor, struct effort *effort, const str
 {
     (void)rung;
     effort->refusal = add_pages(actor, effort);
+    if (effort->refusal == VERSHM_FULL && actor->evicts && is_at_max_size(actor))
+        (void)fail(VERSHM_FULL,
+                   "%s is full: it has reached its max_size of %" PRIu64 " bytes, and the rest "
+                   "is locked, being written or not to be evicted",
+                   actor->store->file.path, page_start(actor_pages(actor)));
     return effort->refusal == VERSHM_OK;
 }
 

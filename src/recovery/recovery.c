@@ -132,14 +132,22 @@ bool recovery_reap(struct actor *actor, uint32_t id)
     return dead;
 }
 
+/* Only damage leaves locks in force in a free slot. */
+static void evict_if_ownerless(struct actor *actor, uint32_t id)
+{
+    uint64_t status = load_seq(&client_at(actor, id)->status);
+    if (!load_seq(&client_at(actor, id)->owner))
+        (void)recovery_evict(actor, id, status);
+}
+
 OUT_OF_LINE vershm_status recovery_reap_holders(struct actor *actor, const struct key *key)
 {
     struct holders holders;
     vershm_status status = claim_find_holders(actor, key, &holders);
     for (uint32_t id = 0; status == VERSHM_OK && (id = holders_next(&holders, id)) != NO_CLIENT;
          id++)
-        if (id != actor->client_id)
-            (void)recovery_reap(actor, id);
+        if (id != actor->client_id && !recovery_reap(actor, id))
+            evict_if_ownerless(actor, id);
     return status;
 }
 

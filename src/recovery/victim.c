@@ -1,5 +1,6 @@
 #include "recovery/victim.h"
 
+#include "heap/due.h"
 #include "records/write.h"
 
 enum { HUNT_BUDGET = 16384, COST_OF_BLOCK = 8, COST_OF_LOOKUP = 64 };
@@ -23,6 +24,14 @@ void hunt_end(struct actor *actor, const struct hunt *hunt)
 {
     if (hunt->evicted)
         add_relaxed(&actor->control->evictions, hunt->evicted);
+}
+
+uint32_t victim_class_of(struct actor *actor, uint32_t page)
+{
+    uint32_t size_class = page_holds_blocks(actor, page) ? page_class(actor, page) : CLASS_NONE;
+    bool may_hold = class_is_for_data(size_class) && (class_bytes[size_class] == MAX_INLINE_BYTES ||
+                                                      victim_may_be(actor, due_of(actor, page)));
+    return may_hold ? size_class : CLASS_NONE;
 }
 
 uint64_t victim_record_of(struct actor *actor, uint64_t offset)
@@ -61,17 +70,12 @@ bool victim_is_passed(struct actor *actor, uint64_t record, struct hunt *hunt)
     return passed;
 }
 
-static bool may_evict(struct actor *actor, const struct view *view, const struct key *key,
-                      struct hunt *hunt)
+static bool may_evict(struct actor *actor, const struct view *view, const struct key *key)
 {
     bool being_replaced =
         load_relaxed(&actor->client->guards[GUARD_WORD]) == word_offset(view->word);
-    if ((actor->evicts == VERSHM_EVICT_EXPIRING && view->deadline_ms == VERSHM_NO_EXPIRY) ||
-        being_replaced || actor->needs_key(actor, key))
-        return false;
-    bool kept = snapshot_would_keep(actor, view->value);
-    hunt->met_backup |= kept;
-    return !kept;
+    return victim_may_be(actor, view->deadline_ms) && !being_replaced &&
+           !actor->needs_key(actor, key) && !snapshot_would_keep(actor, view->value);
 }
 
 bool victim_remove(struct actor *actor, uint64_t record, struct hunt *hunt)
@@ -87,8 +91,7 @@ bool victim_remove(struct actor *actor, uint64_t record, struct hunt *hunt)
         return index_drop(actor, &view);
     if (deadline_has_passed(view.deadline_ms))
         return record_expire(actor, &view, BURY_NOW);
-    bool evicted =
-        may_evict(actor, &view, &slot_key.key, hunt) && record_erase(actor, &view, BURY_NOW);
+    bool evicted = may_evict(actor, &view, &slot_key.key) && record_erase(actor, &view, BURY_NOW);
     hunt->evicted += evicted;
     return evicted;
 }

@@ -24,11 +24,19 @@ struct hunt {
     uint32_t rounds; /* Times that its hand has gone back to the first page. */
     uint32_t evicted;
     uint32_t warm_in_a_row;
-    bool met_backup; /* It spared a record only because a backup would have kept it. */
 };
 
 INTERNAL struct hunt hunt_begin(struct actor *actor, bool merciless);
 INTERNAL void hunt_end(struct actor *actor, const struct hunt *hunt);
+
+/* Whether the store's kind of eviction takes a record with this deadline. */
+static inline bool victim_may_be(const struct actor *actor, int64_t deadline_ms)
+{
+    return actor->evicts == VERSHM_EVICT || (actor->evicts && deadline_ms != VERSHM_NO_EXPIRY);
+}
+
+/* The class of a page that may hold such a record, or a part of one; else CLASS_NONE. */
+INTERNAL uint32_t victim_class_of(struct actor *actor, uint32_t page);
 
 /* The record that a block is, or is a chunk of; else 0. */
 INTERNAL uint64_t victim_record_of(struct actor *actor, uint64_t offset);

@@ -3,7 +3,7 @@
 #include "clients/contention.h"
 #include "clients/watch.h"
 #include "records/claim_list.h"
-#include "recovery/evict.h"
+#include "recovery/prospect.h"
 #include "recovery/recovery.h"
 #include "system/error.h"
 
@@ -11,6 +11,7 @@
 
 /* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
 enum { BASE_PATIENCE_US = 4, MAX_BACKOFF_POWER = 10, MAX_LONG_ABORTS = 4 };
+enum { MAX_VALIDATIONS = 16 };
 
 /* Shows those who wait for a long attempt that it is getting on: see claim_decide(). */
 HOT void show_progress(struct txn *txn, uint32_t index)
@@ -83,7 +84,11 @@ static OUT_OF_LINE vershm_status validate(struct txn *txn, bool written_too)
 {
     /* A reading that is renewed here (see txn_observe_change()) is too late for the items that were
      * validated before it. */
-    for (bool renewed = true; renewed;) {
+    bool renewed = true;
+    for (uint32_t passes = 0; renewed; passes++) {
+        if (passes == MAX_VALIDATIONS)
+            return fail(VERSHM_CONFLICT, "the transaction read too many missing keys to check them "
+                                         "all while others remove records");
         renewed = false;
         for (uint32_t i = 0; i < txn->set.count; i++) {
             struct item *item = &txn->set.items[i];
@@ -355,16 +360,13 @@ static OUT_OF_LINE vershm_status check_fit(struct txn *txn)
     for (uint32_t i = 0; i < txn->set.count; i++) {
         struct item *item = &txn->set.items[i];
         struct key key = item_key(&txn->set, item);
-        struct reading old;
-        vershm_status status = record_look(txn->actor, &key, &old);
+        vershm_status status = prospect_add_spared(txn->actor, &key, &bytes);
         if (status != VERSHM_OK)
             return status;
-        bool replaces = item->write == WRITE_PUT;
-        bytes +=
-            (old.exists || replaces ? value_footprint(key.shape, old.size) : 0) +
-            (replaces ? value_footprint(key.shape, item->value_size) + sizeof(struct claim) : 0);
+        if (item->write == WRITE_PUT)
+            bytes += value_footprint(key.shape, item->value_size) + sizeof(struct claim);
     }
-    return evict_check_fit(txn->actor, bytes);
+    return prospect_check(txn->actor, bytes);
 }
 
 bool commit_writes(const struct txn *txn)
@@ -391,7 +393,7 @@ FLATTEN vershm_status commit_run(struct txn *txn)
         return status;
     }
     if (plan.value_bytes &&
-        evict_may_be_vain(txn->actor, plan.value_bytes + (uint64_t)plan.writes * LINE_BYTES) &&
+        prospect_is_doubtful(txn->actor, plan.value_bytes + (uint64_t)plan.writes * LINE_BYTES) &&
         (status = check_fit(txn)) != VERSHM_OK)
         return status;
     if (txn->set.count == 1 && !txn->locks && txn->set.items->write != WRITE_TOUCH)

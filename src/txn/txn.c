@@ -2,6 +2,7 @@
 
 #include "clients/contention.h"
 #include "clients/mutex.h"
+#include "heap/due.h"
 #include "recovery/recovery.h"
 #include "system/error.h"
 
@@ -25,18 +26,27 @@ vershm_status txn_end_wait(struct txn *txn, struct wait *wait, vershm_status sta
     return status;
 }
 
+static bool drops_are_routine(const struct actor *actor)
+{
+    return due_is_kept(actor) || load_relaxed(&actor->control->cramped);
+}
+
 /* Whether all that the caller was told of the item is true of this other reading too. */
 static bool is_as_told(const struct txn *txn, const struct item *item, bool exists,
                        uint64_t version)
 {
     if (item->contradicted || exists != item->existed)
         return false;
-    /* A missing key's revision also moves when its tombstone is dropped, or any other of its
-     * segment. Neither the first nor the transaction's own doing of the second is a change. Nor is
-     * the tombstone that an expired record becomes. */
-    return exists ? item->any_version
-                  : (item->version & ~REVISION_EXPIRED) == (version | 1) ||
-                        txn->actor->drops != txn->drops_at_begin;
+    if (exists)
+        return item->any_version;
+    /* A missing key's revision also moves when it is given a tombstone for having expired, when
+     * its tombstone is dropped, or when any other of its segment is. The last cannot be told from
+     * its having come and gone. It is taken for no change where drops are routine, and when the
+     * transaction has made some itself: the key is missing, as the caller was told. */
+    bool has_no_tombstone = !(version & 1);
+    return (item->version & ~REVISION_EXPIRED) == (version | 1) ||
+           txn->actor->drops != txn->drops_at_begin ||
+           (has_no_tombstone && !item->increment && drops_are_routine(txn->actor));
 }
 
 OUT_OF_LINE vershm_status txn_observe_change(struct txn *txn, struct item *item, bool exists,
