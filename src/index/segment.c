@@ -32,22 +32,17 @@ bool segment_should_split(uint64_t records)
     return !is_roomy(whole_block(LAST_SEGMENT_CLASS), records);
 }
 
-/* A segment that is only crowded gains nothing from a crowded successor. */
-static bool will_do(struct fit fit, uint64_t records, enum need need)
+/* Finds a free block for a segment of at least `least_slots`, the nearer to *fit the better. */
+static bool find_any_size(struct actor *actor, uint64_t least_slots, struct fit *fit)
 {
-    return need == NEED_ROOM ? !segment_is_crowded(records, fit.buckets) : records < fit_slots(fit);
-}
-
-static bool find_other_size(struct actor *actor, uint64_t records, enum need need, struct fit *fit)
-{
-    for (uint32_t larger = fit->size_class + 1; larger <= LAST_SEGMENT_CLASS; larger++) {
+    for (uint32_t larger = fit->size_class; larger <= LAST_SEGMENT_CLASS; larger++) {
         if (heap_refill(actor, larger)) {
             fit->size_class = larger;
             return true;
         }
     }
     for (uint32_t smaller = fit->size_class - 1;
-         smaller >= FIRST_SEGMENT_CLASS && will_do(whole_block(smaller), records, need);
+         smaller >= FIRST_SEGMENT_CLASS && fit_slots(whole_block(smaller)) >= least_slots;
          smaller--) {
         if (heap_refill(actor, smaller)) {
             *fit = whole_block(smaller);
@@ -57,23 +52,40 @@ static bool find_other_size(struct actor *actor, uint64_t records, enum need nee
     return false;
 }
 
+/* At the old size, so that the old block can repay it. */
+static bool borrow(struct actor *actor, uint64_t least_slots, uint32_t old_buckets, struct fit *fit)
+{
+    struct fit loan = {LAST_SEGMENT_CLASS, old_buckets};
+    bool lent = fit_slots(loan) >= least_slots &&
+                old_buckets <= whole_block(LAST_SEGMENT_CLASS).buckets &&
+                heap_refill_from_reserve(actor, loan.size_class, RESERVE_FOR_LOANS);
+    if (lent)
+        *fit = loan;
+    return lent;
+}
+
 vershm_status segment_prepare(struct actor *actor, uint64_t records, uint32_t old_buckets,
                               enum need need, struct fit *fit)
 {
     *fit = segment_fit(records);
-    vershm_status status = need >= NEED_ROOM ? heap_prepare(actor, fit->size_class)
-                           : heap_refill(actor, fit->size_class) ? VERSHM_OK
-                                                                 : VERSHM_FULL;
-    if (status != VERSHM_FULL || need == NEED_SHRINK)
-        return status;
-    if (find_other_size(actor, records, need, fit))
+    if (need == NEED_SHRINK)
+        return heap_refill(actor, fit->size_class) ? VERSHM_OK : VERSHM_FULL;
+    if (need == NEED_MOVE)
+        return find_any_size(actor, records + 1, fit) ? VERSHM_OK : VERSHM_FULL;
+
+    /* Where a page for the index is a page less for records, a tight fit comes first: an eighth
+     * to spare, or in a segment of a few lines, one slot. */
+    uint64_t tight_slots = records + records / 32 * 4 + 1;
+    if (load_relaxed(&actor->control->cramped) && !actor->evicts &&
+        (find_any_size(actor, tight_slots, fit) || borrow(actor, tight_slots, old_buckets, fit)))
         return VERSHM_OK;
-    /* At the old size, so that the old block can repay it. */
-    *fit = (struct fit){LAST_SEGMENT_CLASS, old_buckets};
-    bool lent = need != NEED_MOVE && will_do(*fit, records, need) &&
-                old_buckets <= whole_block(LAST_SEGMENT_CLASS).buckets &&
-                heap_refill_from_reserve(actor, fit->size_class, RESERVE_FOR_LOANS);
-    return lent ? VERSHM_OK : VERSHM_FULL;
+    vershm_status status = heap_prepare(actor, fit->size_class);
+    /* A segment that is only crowded gains nothing from a successor that is all but full. */
+    uint64_t least_slots = need == NEED_SLOT ? records + 1 : tight_slots;
+    if (status == VERSHM_FULL &&
+        (find_any_size(actor, least_slots, fit) || borrow(actor, least_slots, old_buckets, fit)))
+        return VERSHM_OK;
+    return status;
 }
 
 static vershm_status block_create(struct actor *actor, struct fit fit, enum block_kind kind,
