@@ -1,4 +1,7 @@
 install_man('man/vershm.3')
+install_data('cache.md', 'command.md', 'guarantees.md', 'http.md', 'operating.md', 'strategies.md',
+  install_dir: get_option('datadir') / 'doc' / 'vershm',
+)
 
 if with_tests
   subdir('examples')

@@ -340,7 +340,8 @@ vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, si
 vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
                              uint64_t expected);
 
-/* The same with an expiry. ttl_ms counts from this call, not from the commit. */
+/* The same with an expiry. ttl_ms counts from this call, not from the commit, and past its
+ * deadline the write is missing even to its own transaction. */
 vershm_status vershm_txn_put_ttl(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
                                  uint64_t expected, int64_t ttl_ms);
 vershm_status vershm_txn_put_until(vershm_txn *txn, vershm_bytes key, vershm_bytes value,

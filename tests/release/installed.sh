@@ -16,7 +16,8 @@ needs_neither_criterion_nor_peers() {
 installs_everything() {
     local file
     for file in bin/vershm include/vershm.h lib/libvershm.{a,so,so.1} lib/pkgconfig/vershm.pc \
-        share/man/man1/vershm.1 share/man/man3/vershm.3 share/bash-completion/completions/vershm; do
+        share/man/man1/vershm.1 share/man/man3/vershm.3 share/doc/vershm/cache.md \
+        share/bash-completion/completions/vershm; do
         [[ -s $prefix/$file ]] || fail "$file is not installed"
     done
     [[ $("$prefix/bin/vershm" --version) == *"$(pkg-config --modversion vershm)"* ]] ||
