@@ -166,6 +166,49 @@ Test(eviction_limits, evict_expiring_spares_records_without_a_deadline)
     store_finish(db);
 }
 
+Test(eviction_limits, evict_expiring_evicts_nothing_for_what_lasting_large_records_keep_out)
+{
+    enum { LASTING = 10, DATED = 2000 };
+    vershm *db = store_open_with(VERSHM_EVICT_EXPIRING, 16 * MIB);
+    for (uint64_t n = 0; n < LASTING; n++)
+        must_ok(put_blank(db, n, MIB, VERSHM_NO_EXPIRY));
+    for (uint64_t n = LASTING; n < LASTING + DATED; n++)
+        must_ok(put_blank(db, n, SIZE, TTL_MS));
+    must_give(put_blank(db, OTHERS, 6 * MIB, TTL_MS), VERSHM_FULL);
+    must_eq(store_stats(db).records, LASTING + DATED);
+    store_finish(db);
+}
+
+Test(eviction_limits, evict_expiring_counts_deleted_records_as_room)
+{
+    enum { RECORDS = 20000, DELETED = 7000 };
+    vershm *db = store_open_with(VERSHM_EVICT_EXPIRING, 32 * MIB);
+    for (uint64_t n = 0; n < RECORDS; n++)
+        must_ok(put_blank(db, n, SIZE, VERSHM_NO_EXPIRY));
+    delete_range(db, 0, DELETED);
+    must_ok(put_blank(db, OTHERS, 8 * MIB, VERSHM_NO_EXPIRY));
+    must_eq(store_stats(db).records, RECORDS - DELETED + 1);
+    store_finish(db);
+}
+
+/* The index shrinks as it empties, and each handle takes blocks that the other has cached. */
+Test(eviction_limits, deletes_evict_nothing)
+{
+    enum { WRITES = 40000, SMALL = 8 };
+    vershm *handles[] = {store_open_with(VERSHM_EVICT, CAP), store_open()};
+    for (uint64_t n = 0; n < WRITES; n++)
+        must_ok(put_blank(handles[n % 2], n, SMALL, VERSHM_NO_EXPIRY));
+    vershm_stats before = store_stats(handles[0]);
+    must_ge(before.evictions, 1);
+    uint64_t deleted = 0;
+    for (uint64_t n = 0; n < WRITES; n++)
+        deleted += vershm_delete(handles[n % 2], number_key(n), VERSHM_ANY, NULL) == VERSHM_OK;
+    must_eq(deleted, before.records);
+    must_eq(store_stats(handles[0]).evictions, before.evictions);
+    vershm_close(handles[1]);
+    store_finish(handles[0]);
+}
+
 static vershm_status freeze_at_start(uint64_t done, uint64_t total, void *frozen)
 {
     if (done > 0 && done < total && !*(bool *)frozen) {

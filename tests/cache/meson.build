@@ -4,8 +4,9 @@ cache_support = static_library('cache_support', 'harness/cache.c',
 )
 
 cache = executable('cache', wall_clock_source,
-  'eviction_choice.c', 'eviction_limits.c', 'eviction_room.c', 'expiry.c', 'expiry_copies.c',
-  'expiry_load.c', 'expiry_txn.c', 'full_index.c', 'mixes.c', 'prefix.c', 'reclaiming.c', 'trim.c',
+  'eviction_backup.c', 'eviction_choice.c', 'eviction_limits.c', 'eviction_room.c', 'expiry.c',
+  'expiry_copies.c', 'expiry_load.c', 'expiry_txn.c', 'full_index.c', 'missing_keys.c', 'mixes.c',
+  'prefix.c', 'reclaiming.c', 'trim.c',
   c_args: api_args,
   include_directories: [include_directories('../api'), private_include],
   link_with: [cache_support, api_fixtures],
@@ -21,9 +22,19 @@ cache_field = executable('cache_field', wall_clock_source,
   dependencies: [test_support_dep, vershm_dep],
 )
 
+# A program of its own, because its wall clock interrupts the calls that read it.
+mid_call = executable('mid_call', 'mid_call.c',
+  c_args: api_args,
+  include_directories: include_directories('../api'),
+  link_with: api_fixtures,
+  dependencies: [test_support_dep, vershm_dep],
+)
+
 cache_tests = {
   'eviction': [cache, 'eviction*/*'],
   'expiry': [cache, 'expiry*/*'],
+  'mid_call': [mid_call, '*'],
+  'missing_keys': [cache, 'missing_keys/*'],
   'mixes': [cache, 'mixes/*'],
   'prefix': [cache, 'prefix/*'],
   'reclaiming': [cache, 'reclaiming/*'],

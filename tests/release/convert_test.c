@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -248,6 +249,27 @@ Test(convert, keys_that_were_left_out_do_not_reuse_versions)
     store_finish(db);
 }
 
+Test(convert, record_that_is_too_big_for_the_new_cap_is_left_out_only_if_it_may_be_evicted)
+{
+    static char zeroes[4 * MIB];
+    static const uint32_t kinds[] = {VERSHM_EVICT, VERSHM_EVICT_EXPIRING};
+    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
+        vershm *db = create(kinds[i], 16 * MIB);
+        put_rows(db, 0, ROWS / 10, ROW_SIZE);
+        must_ok(
+            vershm_put(db, vershm_str("big"), vershm_mem(zeroes, sizeof zeroes), VERSHM_ANY, NULL));
+        store_finish(db);
+        bool lasting = kinds[i] == VERSHM_EVICT_EXPIRING;
+        must_give(convert_to(0, sizeof zeroes), lasting ? VERSHM_FULL : VERSHM_OK);
+        if (lasting) {
+            must_mention("max_size of %zu bytes", sizeof zeroes);
+            must_mention("big");
+        }
+        must_keep_rows(ROWS / 10);
+        must_eq(stats_of(store_path()).records, ROWS / 10 + lasting);
+    }
+}
+
 /* Paths */
 
 Test(convert, symbolic_link_stays_and_its_target_is_converted)
@@ -260,6 +282,32 @@ Test(convert, symbolic_link_stays_and_its_target_is_converted)
     must_eq(count_entries(temp_path("links")), 1);
     must_eq(format_of(store_path()), 2);
     must_open_whole(link);
+}
+
+/* As a container has it that was given the file alone. */
+static void convert_behind_a_bind_mount(unsigned index, void *context)
+{
+    (void)index, (void)context;
+    must_eq(chdir(mount_tmpfs(16 * MIB)), 0);
+    vershm_close(store_open_at("store", &(vershm_options)VERSHM_OPTIONS_INIT));
+    write_file("bound", "");
+    must_eq(mount("store", "bound", NULL, MS_BIND, NULL), 0);
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags = VERSHM_RDONLY;
+    vershm *reader = store_open_at("bound", &options);
+    must(!vershm_is_unlinked(reader));
+    must_ok(vershm_convert("store", NULL, NULL));
+    vershm *db;
+    must_give(vershm_open("bound", NULL, &db), VERSHM_SYSTEM);
+    must_eq(errno, ESTALE);
+    must(vershm_is_unlinked(reader));
+    vershm_close(reader);
+}
+
+Test(convert, old_file_that_a_bind_mount_still_shows_is_refused_to_writers)
+{
+    need_namespaces();
+    child_join(child_start(convert_behind_a_bind_mount, 0, NULL));
 }
 
 Test(convert, store_with_another_hard_link_is_refused)
