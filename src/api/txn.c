@@ -145,13 +145,14 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, vo
 
 /* Compares `expected` with the record as it is now, which counts as a read of it. If an earlier
  * read differs, that one stays, and fails the commit. */
-static vershm_status check_expected(struct txn *txn, struct item *item, const struct key *key,
-                                    uint64_t expected, bool erase)
+static vershm_status check_expected(struct txn *txn, struct item *item, uint64_t expected,
+                                    bool erase)
 {
     if (expected == VERSHM_ANY || (expected == VERSHM_ABSENT && item->write && !item_is_put(item)))
         return VERSHM_OK;
+    struct key key = item_key(&txn->set, item);
     struct reading reading;
-    vershm_status status = record_look(txn->actor, key, &reading);
+    vershm_status status = record_look(txn->actor, &key, &reading);
     if (status != VERSHM_OK)
         return status;
     if (!item->read || (item->any_version && reading.exists))
@@ -160,19 +161,22 @@ static vershm_status check_expected(struct txn *txn, struct item *item, const st
     item->contradicted |= item->existed != reading.exists;
     if (reading_version(&reading) == expected)
         return VERSHM_OK;
-    contention_count(txn->actor, key->hash);
-    return fail_stale(key_bytes(key), erase, expected, reading_version(&reading));
+    contention_count(txn->actor, key.hash);
+    return fail_stale(key_bytes(&key), erase, expected, reading_version(&reading));
 }
 
 HOT vershm_status begin_write(struct txn *txn, vershm_bytes key, uint64_t expected, bool erase,
                               struct item **item)
 {
-    struct key hashed;
-    vershm_status status;
-    if (unlikely((status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
-                 (status = workset_get(&txn->set, &hashed, item)) != VERSHM_OK))
-        return status;
-    return check_expected(txn, *item, &hashed, expected, erase);
+    /* Most writes follow a read of their key. */
+    if (!(*item = workset_recall(&txn->set, key))) {
+        struct key hashed;
+        vershm_status status;
+        if (unlikely((status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
+                     (status = workset_get(&txn->set, &hashed, item)) != VERSHM_OK))
+            return status;
+    }
+    return check_expected(txn, *item, expected, erase);
 }
 
 HOT vershm_status put_in_txn(vershm_txn *txn_token, vershm_bytes key, vershm_bytes value,

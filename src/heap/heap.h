@@ -23,7 +23,7 @@
 INTERNAL vershm_status heap_prepare(struct actor *actor, uint32_t size_class);
 
 /* The same from what is free already; from one page of the reserve; or from the offered blocks of
- * any page but one, which the caller guards. */
+ * any page but one, which the caller guards. That may be NO_PAGE. */
 INTERNAL bool heap_refill(struct actor *actor, uint32_t size_class);
 INTERNAL bool heap_refill_from_reserve(struct actor *actor, uint32_t size_class, uint32_t page);
 INTERNAL bool heap_refill_elsewhere(struct actor *actor, uint32_t size_class, uint32_t page);

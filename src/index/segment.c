@@ -32,11 +32,12 @@ bool segment_should_split(uint64_t records)
     return !is_roomy(whole_block(LAST_SEGMENT_CLASS), records);
 }
 
-/* Finds a free block for a segment of at least `least_slots`, the nearer to *fit the better. */
+/* Finds a free block for a segment of at least `least_slots`, the nearer to *fit the better. It
+ * carves no page. */
 static bool find_any_size(struct actor *actor, uint64_t least_slots, struct fit *fit)
 {
     for (uint32_t larger = fit->size_class; larger <= LAST_SEGMENT_CLASS; larger++) {
-        if (heap_refill(actor, larger)) {
+        if (heap_refill_elsewhere(actor, larger, NO_PAGE)) {
             fit->size_class = larger;
             return true;
         }
@@ -44,7 +45,7 @@ static bool find_any_size(struct actor *actor, uint64_t least_slots, struct fit 
     for (uint32_t smaller = fit->size_class - 1;
          smaller >= FIRST_SEGMENT_CLASS && fit_slots(whole_block(smaller)) >= least_slots;
          smaller--) {
-        if (heap_refill(actor, smaller)) {
+        if (heap_refill_elsewhere(actor, smaller, NO_PAGE)) {
             *fit = whole_block(smaller);
             return true;
         }

@@ -108,7 +108,10 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
     vershm_status status;
     for (;;) {
         struct view view;
-        if (unlikely((status = record_locate(actor, key, &view)) != VERSHM_OK))
+        /* A key that should be new is not worth a guess. */
+        status = change->expected == VERSHM_ABSENT ? record_search(actor, key, &view)
+                                                   : record_locate(actor, key, &view);
+        if (unlikely(status != VERSHM_OK))
             break;
         *version = view_version(&view);
         if (unlikely((status = change_check(change, &view)) != VERSHM_OK))

@@ -38,6 +38,16 @@ HOT vershm_status record_write(struct actor *actor, const struct key *key,
 INTERNAL vershm_status record_clear_way(struct actor *actor, const struct key *key,
                                         struct view *view);
 
+/* record_locate() without its common case. */
+HOT vershm_status record_search(struct actor *actor, const struct key *key, struct view *view)
+{
+    /* Through a copy, so that the caller's view can stay in registers. */
+    struct view found;
+    vershm_status status = record_clear_way(actor, key, &found);
+    *view = found;
+    return status;
+}
+
 /* Leaves a view whose word is not frozen, a claim or expired, having helped, aborted and settled as
  * needed. On VERSHM_BUSY the word is a lock. VERSHM_CONFLICT: the caller's own attempt to commit
  * was aborted while it waited for another. */
@@ -45,11 +55,7 @@ HOT vershm_status record_locate(struct actor *actor, const struct key *key, stru
 {
     if (likely(index_guess(actor, key, FOR_WRITING, view) && view_holds(actor, view)))
         return VERSHM_OK;
-    /* Through a copy, so that the caller's view can stay in registers. */
-    struct view found;
-    vershm_status status = record_clear_way(actor, key, &found);
-    *view = found;
-    return status;
+    return record_search(actor, key, view);
 }
 
 /* The CAS, on a view that is guarded and fenced. `fresh` is 0 for a delete: see record_erase(). */

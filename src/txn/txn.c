@@ -41,12 +41,15 @@ static bool is_as_told(const struct txn *txn, const struct item *item, bool exis
         return item->any_version;
     /* A missing key's revision also moves when it is given a tombstone for having expired, when
      * its tombstone is dropped, or when any other of its segment is. The last cannot be told from
-     * its having come and gone. It is taken for no change where drops are routine, and when the
-     * transaction has made some itself: the key is missing, as the caller was told. */
-    bool has_no_tombstone = !(version & 1);
-    return (item->version & ~REVISION_EXPIRED) == (version | 1) ||
-           txn->actor->drops != txn->drops_at_begin ||
-           (has_no_tombstone && !item->increment && drops_are_routine(txn->actor));
+     * its having come and gone. It is taken for no change where drops are routine, and elsewhere
+     * when the transaction has made some itself: the key is missing, as the caller was told. Forced
+     * increments would then miss each other, so they are excepted where that is likely. */
+    if ((item->version & ~REVISION_EXPIRED) == (version | 1))
+        return true;
+    bool has_tombstone = version & 1;
+    return !has_tombstone &&
+           (drops_are_routine(txn->actor) ? !item->increment
+                                          : txn->actor->drops != txn->drops_at_begin);
 }
 
 OUT_OF_LINE vershm_status txn_observe_change(struct txn *txn, struct item *item, bool exists,

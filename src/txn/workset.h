@@ -61,6 +61,19 @@ HOT bool item_is_put(const struct item *item)
 
 INTERNAL struct item *workset_find(const struct workset *set, const struct key *key);
 
+/* The same in a small set without hashing the key, which is that of a record. NULL says nothing. */
+HOT struct item *workset_recall(const struct workset *set, vershm_bytes key)
+{
+    enum { FEW_ITEMS = 4 };
+    for (uint32_t i = 0; set->count <= FEW_ITEMS && i < set->count && key.data; i++) {
+        struct item *item = &set->items[i];
+        if (item->key_shape == key.size && !(item->key_shape & SHAPE_NAME) &&
+            bytes_equal(set->arena.bytes + item->key_at, key.data, key.size))
+            return item;
+    }
+    return NULL;
+}
+
 /* Finds or adds. Adding moves the other items. VERSHM_TOO_BIG. */
 INTERNAL vershm_status workset_get(struct workset *set, const struct key *key, struct item **item);
 
