@@ -119,6 +119,18 @@ Test(missing_keys, two_forced_increments_conflict_even_if_the_tombstone_is_dropp
     store_finish(db);
 }
 
+Test(missing_keys, two_forced_increments_conflict_even_if_the_second_has_evicted)
+{
+    vershm *db = open_full_cache();
+    vershm *other = store_open();
+    vershm_txn *txn = begin_increment(db);
+    must_ok(vershm_commit(begin_increment(other)));
+    turn_over(db);
+    must_give(vershm_commit(txn), VERSHM_CONFLICT);
+    vershm_close(other);
+    store_finish(db);
+}
+
 /* Damage: the slots that have locks in force become free ones. Returns how many. */
 static unsigned erase_owners_of_locks(void)
 {
