@@ -5,7 +5,7 @@ void guard_begin_cleanup(struct actor *actor)
     actor->guards = &actor->client->guards[CALL_GUARDS];
 }
 
-void guard_clear_cleanup(struct actor *actor)
+void guard_clear_but_fresh(struct actor *actor)
 {
     for (uint32_t guard = 0; guard < CLEANUP_GUARDS; guard++)
         store_release(&actor->guards[guard], 0);
@@ -13,7 +13,7 @@ void guard_clear_cleanup(struct actor *actor)
 
 void guard_end_cleanup(struct actor *actor)
 {
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     actor->guards = actor->client->guards;
 }
 

@@ -42,8 +42,8 @@ HOT void guard_clear(struct actor *actor)
 INTERNAL void guard_begin_cleanup(struct actor *actor);
 INTERNAL void guard_end_cleanup(struct actor *actor);
 
-/* Ends one piece of cleaning up. */
-INTERNAL void guard_clear_cleanup(struct actor *actor);
+/* Ends one piece of cleaning up, or a part of a call that has a block to publish. */
+INTERNAL void guard_clear_but_fresh(struct actor *actor);
 
 /* While cleaning up, the call's own GUARD_PAGE is free. An audit or a packing keeps its page there,
  * as it needs the other one to take blocks. 0 lets go. */

@@ -371,10 +371,9 @@ OUT_OF_LINE void index_tidy_noted(struct actor *actor)
     actor->has_untidy = false;
     /* As cleaning up, which never searches for room: a delete must not evict or grow the file. */
     bool cleaning = guard_is_cleaning(actor);
-    if (!cleaning) {
-        guard_set(actor, GUARD_SEGMENT, 0);
+    guard_clear_but_fresh(actor);
+    if (!cleaning)
         guard_begin_cleanup(actor);
-    }
     if (index_descend(actor, actor->untidy_hash, &view))
         (void)tidy_segment(actor, &view);
     if (!cleaning)

@@ -129,7 +129,7 @@ static void audit(struct actor *actor, uint32_t page, bool all)
         pageset_remove(actor, PAGES_WITH_TOMBSTONES, page);
     }
     judge_blocks(actor, page, all);
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     guard_hold_page(actor, 0);
 }
 

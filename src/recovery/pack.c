@@ -40,7 +40,7 @@ static bool clear_blocks(struct actor *actor, uint32_t page, uint32_t size_class
 bool pack_page(struct actor *actor, uint32_t page, const struct packer *packer)
 {
     /* It could not be carved anyway. This also spares the record that our own call is replacing. */
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     if (guard_is_held(actor, page_start(page), PAGE_BYTES, CALL_GUARDS))
         return false;
     guard_hold_page(actor, page_start(page));
@@ -48,7 +48,7 @@ bool pack_page(struct actor *actor, uint32_t page, const struct packer *packer)
     bool emptied = is_packable(size_class) && page_is_open(actor, page, size_class) &&
                    clear_blocks(actor, page, size_class, packer);
     guard_hold_page(actor, 0);
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     return emptied;
 }
 

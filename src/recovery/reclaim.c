@@ -284,7 +284,7 @@ static bool try_rung(struct actor *actor, struct effort *effort)
 {
     const struct rung *rung = &ladder[effort->rung];
     /* What the last remedy still guards would be in this one's way. */
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     if (!(rung->chore && effort->skips_chores) && effort->times++ < rung->most_times &&
         rung->apply(actor, effort, rung))
         return true;
@@ -340,7 +340,7 @@ void reclaim_everything(struct actor *actor)
     audit_all(actor, PAGES_WITH_TOMBSTONES);
     audit_all(actor, PAGES_SUSPECT);
     (void)index_tidy_all(actor);
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     /* Again: the first round may only have settled or thawed what this one can free. */
     audit_all(actor, PAGES_SUSPECT);
     offer_all_caches(actor);
@@ -354,7 +354,7 @@ vershm_status reclaim_trim(struct actor *actor)
     pack_all(actor, SHARE_TO_TRIM);
     /* Segments that found no room to shrink into may do so now. */
     (void)index_tidy_all(actor);
-    guard_clear_cleanup(actor);
+    guard_clear_but_fresh(actor);
     offer_all_caches(actor);
     vershm_status status = hole_punch_all(actor);
     guard_end_cleanup(actor);
