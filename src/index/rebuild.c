@@ -174,11 +174,12 @@ static vershm_status create_successor(struct actor *actor, const struct view *vi
         return may_split ? status
                          : fail(VERSHM_FULL, "the index is full: too many keys have the same hash");
     struct fit fit;
-    status = segment_prepare(actor, records, word_top(view->entry_word),
-                             need == NEED_ROOM ? NEED_SLOT : need, &fit);
+    status = segment_prepare(actor, view, records, need == NEED_ROOM ? NEED_SLOT : need, &fit);
+    /* One that had to make do goes on counting as churned: see segment_prepare(). */
+    uint64_t used = records + (fit.buckets < segment_fit(records).buckets);
     if (status == VERSHM_OK)
-        status = segment_create(actor, fit, records, view->place, GUARD_OTHER, successor);
-    if (status == VERSHM_OK && segment_is_crowded(records, fit.buckets))
+        status = segment_create(actor, fit, used, view->place, GUARD_OTHER, successor);
+    if (status == VERSHM_OK && segment_is_crowded(used, fit.buckets))
         actor->crowding = CROWDED_INSERTS;
     if (status == VERSHM_OK && page_of(*successor) == RESERVE_FOR_LOANS)
         note_untidy(actor, view);
@@ -194,7 +195,7 @@ static vershm_status offer_successor(struct actor *actor, const struct view *vie
     struct fit fit;
     vershm_status status = VERSHM_OK;
     if (records || need >= NEED_ROOM)
-        status = segment_prepare(actor, records, word_top(view->entry_word), need, &fit);
+        status = segment_prepare(actor, view, records, need, &fit);
     if (status != VERSHM_OK)
         return status;
 
@@ -307,7 +308,7 @@ static vershm_status create_first_segment(struct actor *actor, const struct view
     struct fit fit;
     uint64_t entry = 0;
     vershm_status status;
-    if ((status = segment_prepare(actor, 0, 0, NEED_SLOT, &fit)) != VERSHM_OK ||
+    if ((status = segment_prepare(actor, view, 0, NEED_SLOT, &fit)) != VERSHM_OK ||
         (status = segment_create(actor, fit, 0, view->place, GUARD_OTHER, &entry)) != VERSHM_OK)
         return status;
     struct segment *segment = (void *)block_state(actor, entry);

@@ -65,19 +65,21 @@ static bool borrow(struct actor *actor, uint64_t least_slots, uint32_t old_bucke
     return lent;
 }
 
-vershm_status segment_prepare(struct actor *actor, uint64_t records, uint32_t old_buckets,
+vershm_status segment_prepare(struct actor *actor, const struct view *old, uint64_t records,
                               enum need need, struct fit *fit)
 {
+    uint32_t old_buckets = old->segment ? word_top(old->entry_word) : 0;
     *fit = segment_fit(records);
     if (need == NEED_SHRINK)
         return heap_refill(actor, fit->size_class) ? VERSHM_OK : VERSHM_FULL;
     if (need == NEED_MOVE)
         return find_any_size(actor, records + 1, fit) ? VERSHM_OK : VERSHM_FULL;
 
-    /* Where a page for the index is a page less for records, a tight fit comes first: an eighth
-     * to spare, or in a segment of a few lines, one slot. */
+    /* An eighth to spare, or in a segment of a few lines, one slot. */
     uint64_t tight_slots = records + records / 32 * 4 + 1;
-    if (load_relaxed(&actor->control->cramped) && !actor->evicts &&
+    /* In a full store, keys that only come and go must not cost the records a page. */
+    bool churned = old->segment && load_relaxed(&old->segment->used) > records;
+    if (churned && load_relaxed(&actor->control->cramped) && !actor->evicts &&
         (find_any_size(actor, tight_slots, fit) || borrow(actor, tight_slots, old_buckets, fit)))
         return VERSHM_OK;
     vershm_status status = heap_prepare(actor, fit->size_class);

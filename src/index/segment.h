@@ -29,10 +29,11 @@ HOT bool segment_is_crowded(uint64_t used, uint32_t buckets)
     return used * 4 >= (uint64_t)buckets * BUCKET_SLOTS * 3;
 }
 
-/* Has the heap prepare a block for the successor of a segment with `old_buckets`. If the right size
- * is not to be had, it settles for a larger block, a smaller segment, or a loan. VERSHM_FULL. */
-INTERNAL vershm_status segment_prepare(struct actor *actor, uint64_t records, uint32_t old_buckets,
-                                       enum need need, struct fit *fit);
+/* Has the heap prepare a block for the successor of a guarded segment or a vacant entry. If the
+ * right size is not to be had, it settles for a larger block, a smaller segment, or a loan.
+ * VERSHM_FULL. */
+INTERNAL vershm_status segment_prepare(struct actor *actor, const struct view *old,
+                                       uint64_t records, enum need need, struct fit *fit);
 
 /* Each makes an empty one under `guard`, and returns its entry. VERSHM_FULL. */
 INTERNAL vershm_status segment_create(struct actor *actor, struct fit fit, uint64_t records,

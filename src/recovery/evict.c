@@ -234,11 +234,13 @@ static bool find_better_page(struct actor *actor, uint32_t size_class, uint32_t 
 static bool take_any_page(struct actor *actor, uint32_t size_class, struct hunt *hunt)
 {
     victim_sample_heat(actor);
+    uint32_t first = NO_PAGE;
     for (uint32_t tries = 0; tries < DONORS_PER_TRY; tries++) {
         uint32_t age = 0;
         uint32_t donor = find_donor(actor, size_class, &age);
-        if (donor == NO_PAGE)
+        if (donor == NO_PAGE || donor == first)
             break;
+        first = first == NO_PAGE ? donor : first;
         heat_turn_page(actor, donor);
         if ((hunt->merciless || !is_mostly_heated(actor, donor, HEAT_HOT)) &&
             take_page(actor, donor, hunt))
@@ -281,7 +283,7 @@ static void make_backup_yield(struct actor *actor, const struct effort *effort, 
 bool evict_some(struct actor *actor, struct effort *effort)
 {
     uint32_t size_class = effort->size_class;
-    uint64_t tries_for_all_pages = actor_pages(actor) / DONORS_PER_TRY;
+    uint64_t tries_for_all_pages = (actor_pages(actor) - FIRST_COMMON_PAGE) / DONORS_PER_TRY + 2;
     if (!actor->evicts || (actor->evicts == VERSHM_EVICT_EXPIRING && !due_is_kept(actor)) ||
         effort->fruitless >= min_u64(CHOOSY_TRIES + tries_for_all_pages, MAX_FRUITLESS_TRIES))
         return false;
