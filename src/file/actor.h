@@ -69,6 +69,7 @@ struct actor {
     uint64_t untidy_hash; /* Leads to a segment that is due for index_tidy(), if the next is set. */
     bool has_untidy;
     uint32_t crowding; /* Inserts to make into crowded segments before it tries to rebuild one. */
+    uint32_t settling; /* Times to take a larger block before it searches for room again. */
     uint32_t idling;   /* Times to evict before it looks for other room again. */
 
     uint64_t thread_name; /* Random, and the same for all actors of a thread. */

@@ -103,18 +103,37 @@ OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
     return status;
 }
 
-uint32_t heap_find_larger(struct actor *actor, uint32_t size_class, vershm_status status)
+static OUT_OF_LINE uint32_t find_larger(struct actor *actor, uint32_t size_class)
 {
     /* In a store that evicts, the waste does not last. */
     enum { MOST_WASTE = 4 };
     uint32_t most_bytes =
         actor->evicts ? PAGE_BYTES : MOST_WASTE * (uint32_t)class_bytes[size_class];
     for (uint32_t larger = size_class + 1;
-         status == VERSHM_FULL && class_is_for_data(larger) && class_bytes[larger] <= most_bytes;
-         larger++)
+         class_is_for_data(larger) && class_bytes[larger] <= most_bytes; larger++)
         if (heap_refill(actor, larger))
             return larger;
     return CLASS_NONE;
+}
+
+OUT_OF_LINE struct prepared heap_prepare_to_take(struct actor *actor, uint32_t size_class)
+{
+    /* A search that fails may have moved what the caller was about to change. If its next try
+     * searched again, it would never get further. */
+    enum { TAKES_WITHOUT_SEARCH = 16 };
+    if (likely(size_class != CLAIM_LIST_CLASS && heap_refill(actor, size_class)))
+        return (struct prepared){VERSHM_OK, size_class};
+    uint32_t larger = CLASS_NONE;
+    if (actor->settling && (larger = find_larger(actor, size_class))) {
+        actor->settling--;
+        return (struct prepared){VERSHM_OK, larger};
+    }
+    vershm_status status = heap_prepare(actor, size_class);
+    if (status != VERSHM_FULL || !(larger = find_larger(actor, size_class)))
+        return (struct prepared){status, size_class};
+    if (!guard_is_cleaning(actor))
+        actor->settling = TAKES_WITHOUT_SEARCH;
+    return (struct prepared){VERSHM_OK, larger};
 }
 
 bool heap_wrap_tag(struct actor *actor, uint64_t offset, uint32_t size_class, enum guard guard)

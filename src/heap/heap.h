@@ -51,9 +51,12 @@ INTERNAL void heap_offer_cache_of(struct actor *actor, uint32_t client_id);
 
 INTERNAL COLD bool heap_wrap_tag(struct actor *actor, uint64_t offset, uint32_t size_class,
                                  enum guard guard);
-/* After VERSHM_FULL: a larger data class that the cache now has, or CLASS_NONE. */
-INTERNAL COLD uint32_t heap_find_larger(struct actor *actor, uint32_t size_class,
-                                        vershm_status status);
+
+struct prepared {
+    vershm_status status;
+    uint32_t size_class; /* That the cache now has. */
+};
+INTERNAL struct prepared heap_prepare_to_take(struct actor *actor, uint32_t size_class);
 INTERNAL void heap_spill_one(struct actor *actor);
 
 HOT uint64_t cache_pop(struct cache *cache, uint32_t entry)
@@ -81,9 +84,10 @@ HOT vershm_status heap_take(struct actor *actor, uint32_t size_class, enum block
 {
     for (;;) {
         if (unlikely(!actor->cache.of_class[size_class])) {
-            vershm_status status = heap_prepare(actor, size_class);
-            if (status != VERSHM_OK && !(size_class = heap_find_larger(actor, size_class, status)))
-                return status;
+            struct prepared prepared = heap_prepare_to_take(actor, size_class);
+            if (prepared.status != VERSHM_OK)
+                return prepared.status;
+            size_class = prepared.size_class;
         }
         uint64_t offset = cache_pop(&actor->cache, lowest_bit(actor->cache.of_class[size_class]));
         guard_set(actor, guard, offset);
