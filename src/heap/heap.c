@@ -92,10 +92,6 @@ bool heap_refill_elsewhere(struct actor *actor, uint32_t size_class, uint32_t pa
 
 OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
 {
-    /* A page for the sake of a few claim lists would be missed in a full store. */
-    if (size_class == CLAIM_LIST_CLASS && load_relaxed(&actor->control->cramped) &&
-        heap_refill_from_reserve(actor, size_class, RESERVE_FOR_CLAIMS))
-        return VERSHM_OK;
     vershm_status status = VERSHM_OK;
     struct effort effort = {.size_class = size_class};
     while (status == VERSHM_OK && !heap_refill(actor, size_class))
@@ -121,7 +117,10 @@ OUT_OF_LINE struct prepared heap_prepare_to_take(struct actor *actor, uint32_t s
     /* A search that fails may have moved what the caller was about to change. If its next try
      * searched again, it would never get further. */
     enum { TAKES_WITHOUT_SEARCH = 16 };
-    if (likely(size_class != CLAIM_LIST_CLASS && heap_refill(actor, size_class)))
+    /* A page for the sake of a few claim lists would be missed in a full store. */
+    bool from_reserve = size_class == CLAIM_LIST_CLASS && load_relaxed(&actor->control->cramped) &&
+                        heap_refill_from_reserve(actor, size_class, RESERVE_FOR_CLAIMS);
+    if (likely(from_reserve || heap_refill(actor, size_class)))
         return (struct prepared){VERSHM_OK, size_class};
     uint32_t larger = CLASS_NONE;
     if (actor->settling && (larger = find_larger(actor, size_class))) {
