@@ -89,11 +89,13 @@ static bool move_out(struct actor *actor, uint64_t offset, uint32_t size_class, 
 
 static const struct packer mover = {can_move, move_out, NULL};
 
-/* The first sparse page from `from` on, if it and those that follow have a page's worth free. */
+/* The first sparse page from `from` on, if it and those that follow have enough free. */
 static uint32_t find_sparse_page(struct actor *actor, uint32_t size_class, uint32_t share,
                                  uint32_t *from)
 {
     uint32_t blocks = class_blocks(size_class);
+    /* Unless room is very short, the class keeps some, or it would soon take the page back. */
+    uint32_t wanted = blocks + blocks / share;
     uint32_t first = NO_PAGE;
     uint32_t sparse = NO_PAGE;
     uint32_t all_free = 0;
@@ -108,7 +110,7 @@ static uint32_t find_sparse_page(struct actor *actor, uint32_t size_class, uint3
         all_free += offered;
         if (sparse == NO_PAGE && offered * share >= blocks)
             sparse = page;
-        if (sparse != NO_PAGE && all_free >= blocks) {
+        if (sparse != NO_PAGE && all_free >= wanted) {
             *from = sparse + 1;
             return sparse;
         }
