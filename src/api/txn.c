@@ -122,8 +122,12 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, vo
     vershm_status status;
     if (unlikely((status = check_txn(txn_token, &txn)) != VERSHM_OK ||
                  (status = check_array(buffer, capacity, "buffer")) != VERSHM_OK ||
-                 (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK ||
-                 (status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
+                 (status = check_key(txn->actor, key, 0, &hashed)) != VERSHM_OK))
+        return status;
+    /* Early enough to overlap with the miss of the get before this one. */
+    if (txn->set.count && !txn->locks)
+        index_prefetch(txn->actor, hashed.hash);
+    if (unlikely((status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
         return status;
     struct reading reading;
     if (unlikely(item->write))

@@ -259,6 +259,11 @@ HOT void index_prefetch_block(const struct actor *actor, shared_u64 *bucket, uin
     __builtin_prefetch(actor->base + offset + LINE_BYTES);
 }
 
+HOT void index_prefetch(struct actor *actor, uint64_t hash)
+{
+    index_prefetch_block(actor, index_prefetch_bucket(actor, hash), hash);
+}
+
 /* A writer asks for a line to be its own at once, and so saves a second trip between cores. */
 enum purpose { FOR_READING, FOR_WRITING };
 

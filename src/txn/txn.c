@@ -113,6 +113,8 @@ OUT_OF_LINE FLATTEN vershm_status txn_lock(struct txn *txn, struct item *item, e
                                            struct wait *wait)
 {
     struct key key = item_key(&txn->set, item);
+    /* The record is on its way while the transaction takes its mutex. */
+    index_prefetch(txn->actor, key.hash);
     vershm_status status = txn->locks ? VERSHM_OK : start_locking(txn);
     if (status != VERSHM_OK)
         return status;
