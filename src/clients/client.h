@@ -4,6 +4,7 @@
 #define VERSHM_CLIENT_H
 
 #include "file/actor.h"
+#include "system/os.h"
 
 enum { NO_CLIENT = VERSHM_MAX_CLIENTS };
 
@@ -15,6 +16,13 @@ HOT struct client *client_at(const struct actor *actor, uint32_t id)
 HOT uint32_t client_limit(const struct actor *actor)
 {
     return slots_ever_taken(actor->control);
+}
+
+/* Shows those who wait for the actor's commit, if it is in one, that it is getting on. */
+static inline void client_show_progress(const struct actor *actor)
+{
+    if (actor->attempt)
+        store_relaxed(&actor->client->beat_ms, os_coarse_ms());
 }
 
 /* Sets of clients. Each changes only its own bit, and recovery clears a dead one's. */

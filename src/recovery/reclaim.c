@@ -285,6 +285,7 @@ static bool try_rung(struct actor *actor, struct effort *effort)
     const struct rung *rung = &ladder[effort->rung];
     /* What the last remedy still guards would be in this one's way. */
     guard_clear_but_fresh(actor);
+    client_show_progress(actor);
     if (!(rung->chore && effort->skips_chores) && effort->times++ < rung->most_times &&
         rung->apply(actor, effort, rung))
         return true;
@@ -307,6 +308,7 @@ vershm_status reclaim_make_room(struct actor *actor, struct effort *effort)
     if (effort->refusal == VERSHM_OK)
         index_tidy(actor);
     guard_end_cleanup(actor);
+    client_show_progress(actor);
     return effort->refusal;
 }
 

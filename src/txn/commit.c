@@ -17,11 +17,9 @@ enum { MAX_VALIDATIONS = 16 };
 HOT void show_progress(struct txn *txn, uint32_t index)
 {
     enum { ITEMS_PER_BEAT = 16 };
-    struct actor *actor = txn->actor;
     if (unlikely((index + 1) % ITEMS_PER_BEAT == 0 ||
-                 txn->set.items[index].value_size > MAX_INLINE_BYTES) &&
-        actor->attempt)
-        store_relaxed(&actor->client->beat_ms, os_coarse_ms());
+                 txn->set.items[index].value_size > MAX_INLINE_BYTES))
+        client_show_progress(txn->actor);
 }
 
 /* A read that neither a claim nor a lock protects. */
