@@ -73,7 +73,7 @@ void page_offer(struct actor *actor, uint64_t offset, uint32_t size_class)
     /* The page may have become a hole. If it is carved anew just now, this is one more hint without
      * cause. */
     uint32_t page = page_of(offset);
-    if (page_class(actor, page) != size_class)
+    if (size_class == CLASS_NONE || page_class(actor, page) != size_class)
         return;
     uint32_t index = index_in_page(offset, size_class);
     uint64_t bits = or_seq(&free_bits(actor, page)[index / 64], bit_of(index)) | bit_of(index);

@@ -186,9 +186,3 @@ vershm_status building_run(const struct blueprint *blueprint)
     pthread_cleanup_pop(true);
     return status;
 }
-
-vershm_status building_fail_to_open(const char *path, const char *noun)
-{
-    return errno == ENOENT ? fail(VERSHM_NOT_FOUND, "there is no %s at %s", noun, path)
-                           : fail_system("cannot open %s", path);
-}

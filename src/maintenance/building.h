@@ -4,6 +4,9 @@
 #define VERSHM_BUILDING_H
 
 #include "maintenance/archive.h"
+#include "system/error.h"
+
+#include <errno.h>
 
 struct building;
 struct store;
@@ -29,6 +32,10 @@ INTERNAL vershm_status building_put(struct building *building, const struct arch
 INTERNAL void building_raise_floor(struct building *building, uint64_t floor);
 
 /* For a file that a building was to be filled from. */
-INTERNAL vershm_status building_fail_to_open(const char *path, const char *noun);
+static inline vershm_status building_fail_to_open(const char *path, const char *noun)
+{
+    return errno == ENOENT ? fail(VERSHM_NOT_FOUND, "there is no %s at %s", noun, path)
+                           : fail_system("cannot open %s", path);
+}
 
 #endif

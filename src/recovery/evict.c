@@ -5,7 +5,7 @@
 #include "recovery/victim.h"
 #include "system/os.h"
 
-enum { HAND_PAGE_SHIFT = 16, MAX_STRIDE_BLOCKS = 32, STRIDE_BYTES = 4096 };
+enum { HAND_PAGE_SHIFT = 16, MAX_STRIDE_BLOCKS = 32, STRIDES_PER_PAGE = 16 };
 enum {
     COST_OF_PAGE = 64,
     COST_OF_BLOCK_STATE = 8,
@@ -62,8 +62,7 @@ static bool advance_in_page(struct actor *actor, uint32_t size_class, uint64_t h
     uint32_t blocks = class_blocks(size_class);
     if (index >= blocks || hunting_class(actor, page) != size_class)
         return false;
-    uint64_t stride =
-        min_u64((uint32_t)STRIDE_BYTES / class_bytes[size_class] + 1, MAX_STRIDE_BLOCKS);
+    uint64_t stride = min_u64(blocks / STRIDES_PER_PAGE + 1, MAX_STRIDE_BLOCKS);
     uint32_t end = (uint32_t)min_u64(index + stride, blocks);
     hunt->budget -= COST_OF_BLOCK_STATE;
     if (cas_seq(&actor->control->cursors.hands[size_class], hand, hand - index + end))
