@@ -10,7 +10,7 @@ filesystems = executable('filesystems', 'close_test.c', 'liveness_test.c', 'over
 )
 
 test('overlay', filesystems,
-  args: ['--tap=-', '--filter', 'overlay/*'],
+  args: ['--tap=/dev/stdout', '--filter', 'overlay/*'],
   depends: vershm_exe,
   protocol: 'tap',
   suite: 'overlayfs',
@@ -37,10 +37,11 @@ left_to_soak = {
 }
 
 foreach type, long_runs : left_to_soak
-  short_suite = type == 'overlayfs' ? 'overlayfs' : 'filesystems'
   foreach name, command : runs
+    # Only what differs on overlayfs is worth running under a sanitizer again.
+    short_suite = type == 'overlayfs' and name != 'transactions' ? 'overlayfs' : 'filesystems'
     test(f'@name@ on @type@', on_filesystem,
-      args: [type, command, '--tap=-'],
+      args: [type, command, '--tap=/dev/stdout'],
       protocol: 'tap',
       suite: name in long_runs ? 'soak' : short_suite,
       is_parallel: name != 'storm',
@@ -48,7 +49,7 @@ foreach type, long_runs : left_to_soak
     )
   endforeach
   test(f'storm-long on @type@', on_filesystem,
-    args: [type, runs['storm'], '--tap=-'],
+    args: [type, runs['storm'], '--tap=/dev/stdout'],
     env: {'VERSHM_SOAK': '1'},
     protocol: 'tap',
     suite: 'soak',
@@ -57,11 +58,13 @@ foreach type, long_runs : left_to_soak
   )
 endforeach
 
-# Each step of taking, adopting and leaving a slot that has a witness, with real kills.
-foreach suite, effort : {'filesystems': 'glance', 'soak': 'short'}
-  test(f'steps on overlayfs, @effort@', on_filesystem,
-    args: ['overlayfs', test_steps],
-    env: {'VERSHM_EFFORT': effort},
+# Each step of taking, adopting and leaving a slot that has a witness, with real kills. The scenes
+# of expiry, eviction and packing do not bear on that, and are left to the soak.
+on_liveness = '@(backup|commit|full|heap|index|large|locks|rec*|results|wakeups)/*'
+foreach suite, run : {'filesystems': ['glance', on_liveness], 'soak': ['short', '*']}
+  test('steps on overlayfs, ' + run[0], on_filesystem,
+    args: ['overlayfs', test_steps, '--filter', run[1]],
+    env: {'VERSHM_EFFORT': run[0]},
     suite: suite,
     timeout: 3600,
   )

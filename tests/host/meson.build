@@ -28,8 +28,10 @@ foreach name : [
   args = ['--tap=/dev/stdout', '--jobs', '4', '--filter', name + '/*']
   # A cancellation leaves AddressSanitizer's marks on the stack, unless it keeps its frames apart.
   env = name == 'cancel' ? {'ASAN_OPTIONS': 'detect_stack_use_after_return=1'} : {}
+  # A crowd runs alone: a waiter that other tests' load stalls for 100 ms loses its turn.
   test(name, host,
     args: args, env: env, depends: ballast, protocol: 'tap', suite: 'host', timeout: 300,
+    is_parallel: name != 'crowd',
   )
   if name in ['address_space', 'cancel', 'crowd', 'ended', 'fork_race', 'streams']
     test(name + '-long', host,
