@@ -15,7 +15,7 @@ memory_tests = executable('cli-memory-tests', 'memory.c', 'run.c',
   dependencies: [test_support_dep, starver_dep, vershm_dep],
 )
 test('cli_memory', memory_tests,
-  args: ['--tap=/dev/stdout'],
+  args: ['--tap=-'],
   protocol: 'tap',
   env: {'VERSHM': vershm_exe.full_path()},
   depends: [vershm_exe, starved_exe],

@@ -24,7 +24,7 @@ foreach name : [
   'death', 'faults', 'file', 'honesty', 'identity', 'namespaces', 'space', 'waiting', 'waking',
 ]
   test(name, name == 'faults' ? faults : field,
-    args: ['--tap=/dev/stdout', '--filter', name + '/*'],
+    args: ['--tap=-', '--filter', name + '/*'],
     protocol: 'tap',
     suite: 'field',
     timeout: 300,

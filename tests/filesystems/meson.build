@@ -10,7 +10,7 @@ filesystems = executable('filesystems', 'close_test.c', 'liveness_test.c', 'over
 )
 
 test('overlay', filesystems,
-  args: ['--tap=/dev/stdout', '--filter', 'overlay/*'],
+  args: ['--tap=-', '--filter', 'overlay/*'],
   depends: vershm_exe,
   protocol: 'tap',
   suite: 'overlayfs',
@@ -41,7 +41,7 @@ foreach type, long_runs : left_to_soak
     # Only what differs on overlayfs is worth running under a sanitizer again.
     short_suite = type == 'overlayfs' and name != 'transactions' ? 'overlayfs' : 'filesystems'
     test(f'@name@ on @type@', on_filesystem,
-      args: [type, command, '--tap=/dev/stdout'],
+      args: [type, command, '--tap=-'],
       protocol: 'tap',
       suite: name in long_runs ? 'soak' : short_suite,
       is_parallel: name != 'storm',
@@ -49,7 +49,7 @@ foreach type, long_runs : left_to_soak
     )
   endforeach
   test(f'storm-long on @type@', on_filesystem,
-    args: [type, runs['storm'], '--tap=/dev/stdout'],
+    args: [type, runs['storm'], '--tap=-'],
     env: {'VERSHM_SOAK': '1'},
     protocol: 'tap',
     suite: 'soak',

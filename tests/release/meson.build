@@ -16,10 +16,10 @@ convert_test = executable('convert_test', 'convert_test.c', 'convert_writers_tes
   dependencies: [test_support_dep, vershm_dep],
 )
 test('convert', convert_test,
-  args: '--tap=/dev/stdout', protocol: 'tap', suite: 'format', timeout: 300,
+  args: '--tap=-', protocol: 'tap', suite: 'format', timeout: 300,
 )
 test('convert on overlayfs', on_filesystem,
-  args: ['overlayfs', convert_test, '--tap=/dev/stdout', '--filter', 'convert_writers/*'],
+  args: ['overlayfs', convert_test, '--tap=-', '--filter', 'convert_writers/*'],
   protocol: 'tap',
   suite: 'filesystems',
   timeout: 300,
@@ -33,7 +33,7 @@ convert_faults = executable('convert_faults', 'convert_fault_test.c', '../field/
   dependencies: [test_support_dep, vershm_dep],
 )
 test('convert under faults', convert_faults,
-  args: '--tap=/dev/stdout', protocol: 'tap', suite: 'release', timeout: 300,
+  args: '--tap=-', protocol: 'tap', suite: 'release', timeout: 300,
 )
 
 record_fixtures = executable('record_fixtures', 'record_fixtures.c', 'harness/fixture.c',
@@ -73,7 +73,7 @@ mixed_test = executable('mixed_test', 'mixed_test.c', 'two_formats_test.c', 'har
 )
 foreach place, directory : {'tmpfs': '/dev/shm', 'disk': meson.current_build_dir()}
   test('beside 1.0 on ' + place, mixed_test,
-    args: '--tap=/dev/stdout',
+    args: '--tap=-',
     env: {'VERSHM_TEST_TMP': directory},
     depends: [first_library, peer],
     protocol: 'tap',

@@ -22,7 +22,7 @@ serve_memory_tests = executable('serve_memory_tests', 'client.c', 'memory.c', 's
   dependencies: [test_support_dep, starver_dep, vershm_dep, jansson_dep],
 )
 test('serve_memory', serve_memory_tests,
-  args: ['--tap=/dev/stdout'],
+  args: ['--tap=-'],
   protocol: 'tap',
   depends: [vershm_exe, starved_exe],
   suite: 'serve',

@@ -8,7 +8,7 @@ stress = executable('stress',
 
 test('checker', stress, args: ['--filter', '@(checker|losses)/*'], suite: 'stress', timeout: 300)
 foreach name : ['history', 'halt', 'storm', 'cache_storm']
-  args = ['--tap=/dev/stdout', '--jobs', '1', '--filter', name + '/*']
+  args = ['--tap=-', '--jobs', '1', '--filter', name + '/*']
   # A storm runs alone. Other tests' load stalls its audits, and the file then grows by chance.
   alone = name == 'storm'
   test(name, stress,
