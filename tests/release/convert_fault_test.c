@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 /* Enough of the fixture's records for a large value, and for the new file to grow. */
@@ -164,6 +165,15 @@ static void run_trial(unsigned index, void *context)
     must(trial->converted || trial->status != VERSHM_OK);
 }
 
+static bool is_unlink(int call)
+{
+#ifdef SYS_unlink
+    if (call == SYS_unlink)
+        return true;
+#endif
+    return call == SYS_unlinkat;
+}
+
 /* Returns whether a temporary file was left. */
 static bool try_fault(enum fault fault, uint32_t target, bool lasting)
 {
@@ -176,6 +186,9 @@ static bool try_fault(enum fault fault, uint32_t target, bool lasting)
     if (status != 0)
         trial->converted = judge_store();
     bool littered = remove_temporary();
+    /* A single failure leaves a file only if it is that of the call that removes it. */
+    must_say(!littered || lasting || fault == FAULT_DEATH || is_unlink(trial->injector.last_call),
+             "fault %u (system call %d) left a temporary file", target, trial->injector.last_call);
     must_eq(count_entries("."), !trial->converted);
     return littered;
 }
@@ -208,8 +221,6 @@ static void sweep(enum fault fault, bool lasting)
     }
     must_ge(old, 1);
     must(converted > 0 || fault != FAULT_DEATH);
-    /* A single failure leaves a file only if it is that of the call that removes it. */
-    must(littered <= 1 || lasting || fault == FAULT_DEATH);
     printf("# convert: %u faults left the old store and %u the new; %u a temporary file too\n", old,
            converted, littered);
 }
