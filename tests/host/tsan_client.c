@@ -112,7 +112,9 @@ static void *work(void *context)
 
 static void *race_after_calls(void *context)
 {
-    static volatile unsigned unguarded;
+    /* ThreadSanitizer remembers four accesses to each eight bytes. If the two shared a word, the
+     * spinning on `turn` could make it forget the write that it has to report. */
+    static volatile uint64_t unguarded;
     static _Atomic unsigned turn;
     hold_name(db, PATIENCE_MS);
     pthread_barrier_wait(&start);
