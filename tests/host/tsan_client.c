@@ -112,8 +112,7 @@ static void *work(void *context)
 
 static void *race_after_calls(void *context)
 {
-    /* ThreadSanitizer remembers four accesses to each eight bytes. If the two shared a word, the
-     * spinning on `turn` could make it forget the write that it has to report. */
+    /* A word of its own: ThreadSanitizer remembers only four accesses to each. */
     static volatile uint64_t unguarded;
     static _Atomic unsigned turn;
     hold_name(db, PATIENCE_MS);
@@ -123,7 +122,10 @@ static void *race_after_calls(void *context)
         continue;
     unguarded++;
     atomic_fetch_add_explicit(&turn, 1, memory_order_relaxed);
-    pthread_barrier_wait(&start);
+    /* A thread's exit would order its write before the others'. So would the barrier, for one that
+     * is late in leaving its first round. */
+    while (atomic_load_explicit(&turn, memory_order_relaxed) != THREADS)
+        continue;
     return NULL;
 }
 
