@@ -26,8 +26,8 @@
  *   VERSHM_READ_ONLY or VERSHM_FULL. A write that fails has changed nothing.
  * - Later releases may append fields to a struct that begins with struct_size, so initialise it
  *   with its _INIT macro. They may also append fields to structs that are passed to callbacks.
- * - A client is a thread that has written to the store. A thread that writes through two handles is
- *   two clients. */
+ * - A client is a thread, or a context, that has written to the store. A thread that writes through
+ *   two handles is two clients. */
 #ifndef VERSHM_H
 #define VERSHM_H
 
@@ -72,7 +72,8 @@ typedef enum vershm_status {
     VERSHM_INCOMPATIBLE = 14, /* Not a store; or one of another format, platform or kind. */
     VERSHM_CORRUPT = 15,      /* Damaged, or in use when it was copied or the machine went down. */
     VERSHM_SYSTEM = 16,       /* errno holds the cause. */
-    VERSHM_CANCELLED = 17     /* For callbacks to return; the library only passes it on. */
+    VERSHM_CANCELLED = 17,    /* For callbacks to return; the library only passes it on. */
+    VERSHM_PENDING = 18       /* A non-blocking context has to wait. Make the same call again. */
 } vershm_status;
 
 /* Returns a static string that describes the status. */
@@ -162,7 +163,7 @@ vershm_status vershm_open(const char *path, const vershm_options *options, versh
 
 /* Closes the handle, and aborts the calling thread's open transaction. No other thread may be in a
  * call or a transaction on db. The last writer to close the store, or to exit normally, syncs the
- * file. NULL is ignored. */
+ * file. NULL is ignored. It also closes a context: see vershm_context_open(). */
 void vershm_close(vershm *db);
 
 /* The random id that the store got when it was created, restored or salvaged. Versions are only
@@ -447,6 +448,69 @@ typedef vershm_status vershm_body(vershm_txn *txn, void *context);
  * after this call returns. Body must not commit or abort. */
 vershm_status vershm_transact(vershm *db, vershm_body *body, void *context,
                               const vershm_retry *retry);
+
+/* These two are for writing that loop yourself, as a binding must. The first checks that all that
+ * the transaction has read belongs to one state, and returns VERSHM_CONFLICT if not. It leaves the
+ * transaction open. The second says whether aborting ends the latest VERSHM_DEADLOCK of this thread
+ * or context. It does not if the lock on the cycle is held by another of the caller's transactions.
+ */
+vershm_status vershm_validate(vershm_txn *txn);
+bool vershm_deadlock_is_broken(vershm *db);
+
+/* Contexts: transactions that belong to no thread
+ *
+ * A context is a handle for a coroutine, a goroutine or a task. Every call that takes a handle
+ * works on it. It stands in for the thread wherever this header speaks of one: it has one
+ * transaction, its own client slot from its first write on, its own error text, and its own part in
+ * deadlocks. Any thread may use a context and its transaction, but only one at a time. So one
+ * thread can hold many transactions and locks at once, and another can end them.
+ *
+ * A context's locks last until its transaction ends, it is closed, or its process dies. Waiters
+ * notice that death by looking, usually within 50 ms. Slots are limited, so keep contexts in a
+ * pool. A forked child can use a context, without its transaction and its pending call; if another
+ * thread was in a call on it, the child may only close it. On overlayfs, the library runs a thread
+ * for each 1024 contexts that have written, to show that their process is alive. */
+
+enum { VERSHM_NONBLOCKING = 1 };
+
+/* Makes a context on db's store. Its writes and commits wait for a lock up to lock_timeout_ms.
+ * vershm_close(*context) aborts its transaction and frees it. Closing db also aborts it; calls on
+ * the context then return VERSHM_INVALID, and it still has to be closed. On failure *context is
+ * NULL.
+ *
+ * With VERSHM_NONBLOCKING, a call that would sleep for a lock, or in vershm_wait(), returns
+ * VERSHM_PENDING instead. It keeps its place in the queue, and its timeout keeps running:
+ *
+ *     while ((status = vershm_lock(txn, key, mode, timeout_ms)) == VERSHM_PENDING)
+ *         while (!vershm_context_sleep(context, 50))
+ *             do_something_else();
+ *
+ * A pending commit leaves its transaction open, and a pending vershm_lock_all() keeps the locks
+ * that it has so far. vershm_delete_prefix() counts only what each repeat deletes. A call that is
+ * not repeated within 100 ms of being due lets later waiters pass until it is. vershm_transact()
+ * and backups sleep as usual. */
+vershm_status vershm_context_open(vershm *db, uint32_t flags, int32_t lock_timeout_ms,
+                                  vershm **context);
+
+/* Sleeps until the pending call is due to be repeated, and returns true; or for timeout_ms at most,
+ * or until a signal is handled, and returns false. With VERSHM_NOWAIT it makes no system call, so
+ * an event loop can ask it of many contexts from a timer. True if no call is pending. */
+bool vershm_context_sleep(vershm *context, int32_t timeout_ms);
+
+/* Gives up the pending call, if any, as if it had timed out. So does any other call on the context
+ * or its transaction, except that one which has to wait too may inherit its deadline. */
+void vershm_context_cancel(vershm *context);
+
+/* Says that the task which uses `context` also holds locks through the context `holder`. The two
+ * then count as one in the search for deadlocks, like a thread's two handles: waiting for the
+ * other's lock gives VERSHM_DEADLOCK at once. Link whichever of them is about to lock or wait. This
+ * counts as a use of both, but leaves a pending call of `holder` be. A NULL holder parts the
+ * context from all others: do that to both, before they go back into a pool. */
+vershm_status vershm_context_link(vershm *context, vershm *holder);
+
+/* Like vershm_last_error(), for the last failure of a call on the context or on its open
+ * transaction, whichever thread made it. The string is valid until the context is next used. */
+const char *vershm_context_error(vershm *context);
 
 /* Long-running operations: backup, restore, conversion, check and salvage */
 

@@ -12,14 +12,16 @@ vershm_sources = files(
   'records/claim.c', 'records/claim_list.c', 'records/read.c', 'records/write.c',
   'recovery/reach.c', 'recovery/audit.c', 'recovery/recovery.c', 'recovery/pack.c',
   'recovery/victim.c', 'recovery/evict.c', 'recovery/prospect.c', 'recovery/reclaim.c',
-  'locks/line.c', 'locks/deadlock.c', 'locks/queue.c', 'locks/lock.c',
+  'locks/line.c', 'locks/deadlock.c', 'locks/pause.c', 'locks/queue.c', 'locks/lock.c',
   'txn/workset.c', 'txn/txn.c', 'txn/commit.c',
-  'session/registry.c', 'session/session.c', 'session/handle.c',
+  'session/registry.c', 'session/keeper.c', 'session/session.c', 'session/context.c',
+  'session/handle.c',
   'maintenance/archive.c', 'maintenance/backup.c', 'maintenance/verify.c',
   'maintenance/building.c', 'maintenance/restore.c', 'maintenance/recopy.c', 'maintenance/check.c',
   'maintenance/census.c',
-  'api/argument.c', 'api/text.c', 'api/open.c', 'api/read.c', 'api/write.c', 'api/scan.c',
-  'api/txn.c', 'api/add.c', 'api/lock.c', 'api/transact.c', 'api/maintenance.c', 'api/inspect.c',
+  'api/argument.c', 'api/text.c', 'api/open.c', 'api/read.c', 'api/wait.c', 'api/write.c',
+  'api/scan.c', 'api/txn.c', 'api/add.c', 'api/lock.c', 'api/transact.c', 'api/maintenance.c',
+  'api/inspect.c', 'api/context.c',
 )
 private_include = include_directories('.')
 

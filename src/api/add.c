@@ -125,18 +125,18 @@ vershm_status vershm_add(vershm *db, vershm_bytes key, int64_t delta, int64_t mi
                          int64_t *result)
 {
     struct addition addition = {delta, min, max, .deadline_ms = VERSHM_NO_EXPIRY};
-    return report_sum(add_now(db, key, &addition), &addition, result);
+    return session_return(db, report_sum(add_now(db, key, &addition), &addition, result));
 }
 
 vershm_status vershm_add_ttl(vershm *db, vershm_bytes key, int64_t delta, int64_t min, int64_t max,
                              int64_t ttl_ms, int64_t *result)
 {
     struct addition addition = {delta, min, max, .deadline_ms = deadline_from_ttl(ttl_ms)};
-    return report_sum(add_now(db, key, &addition), &addition, result);
+    return session_return(db, report_sum(add_now(db, key, &addition), &addition, result));
 }
 
-vershm_status vershm_txn_add(vershm_txn *txn_token, vershm_bytes key, int64_t delta, int64_t min,
-                             int64_t max, int64_t ttl_ms, int64_t *result)
+static vershm_status add_in_txn(vershm_txn *txn_token, vershm_bytes key, int64_t delta, int64_t min,
+                                int64_t max, int64_t ttl_ms, int64_t *result)
 {
     struct addition addition = {delta, min, max, .deadline_ms = deadline_from_ttl(ttl_ms)};
     struct txn *txn;
@@ -157,4 +157,10 @@ vershm_status vershm_txn_add(vershm_txn *txn_token, vershm_bytes key, int64_t de
         change.deadline_ms = own->deadline_ms;
     status = vershm_txn_put_until(txn_token, key, change.value, VERSHM_ANY, change.deadline_ms);
     return report_sum(status, &addition, result);
+}
+
+vershm_status vershm_txn_add(vershm_txn *txn, vershm_bytes key, int64_t delta, int64_t min,
+                             int64_t max, int64_t ttl_ms, int64_t *result)
+{
+    return txn_return(txn, add_in_txn(txn, key, delta, min, max, ttl_ms, result));
 }

@@ -4,7 +4,7 @@
 #include "locks/ticket.h"
 #include "maintenance/census.h"
 #include "records/claim_list.h"
-#include "session/session.h"
+#include "session/context.h"
 #include "system/os.h"
 
 /* Not a slot that is being taken, given back, or cleaned up after the dead. */
@@ -29,7 +29,7 @@ static void read_totals(const struct actor *actor, vershm_stats *stats)
     }
 }
 
-vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats)
+static vershm_status read_stats(vershm *db, uint32_t flags, vershm_stats *stats)
 {
     enum { FIRST_RELEASE_BYTES = offsetof(vershm_stats, expirations) };
     struct session *session;
@@ -44,15 +44,20 @@ vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats)
     struct actor *actor = &session->actor;
     uint32_t pages = actor_pages(actor);
     vershm_stats all = {.struct_size = stats->struct_size,
-                        .format = header_format(&db->store.header),
+                        .format = header_format(&actor->store->header),
                         .file_bytes = page_start(pages),
-                        .max_bytes = db->store.header.max_pages * PAGE_BYTES,
-                        .flags = db->store.header.options};
+                        .max_bytes = actor->store->header.max_pages * PAGE_BYTES,
+                        .flags = actor->store->header.options};
     read_totals(actor, &all);
     if (!(flags & VERSHM_STAT_QUICK))
         status = census_take(actor, pages, &all);
     memcpy(stats, &all, min_u64(all.struct_size, sizeof all));
     return status;
+}
+
+vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats)
+{
+    return session_return(db, read_stats(db, flags, stats));
 }
 
 static vershm_status begin_listing(vershm *db, bool has_visitor, struct session **session)
@@ -72,7 +77,7 @@ vershm_status vershm_list_clients(vershm *db, vershm_client_visitor *visit, void
         client_describe(&session->actor, id, &client);
         status = visit(&client, context);
     }
-    return status;
+    return session_return(db, status);
 }
 
 /* The key that has this hash. False if none has a slot. */
@@ -159,13 +164,13 @@ vershm_status vershm_list_locks(vershm *db, vershm_lock_visitor *visit, void *co
     struct session *session;
     vershm_status status = begin_listing(db, visit, &session);
     if (status != VERSHM_OK)
-        return status;
+        return session_return(db, status);
     struct lock_listing listing = {.actor = &session->actor, .visit = visit, .context = context};
     session->callers++;
     for (uint32_t id = 0; status == VERSHM_OK && id < client_limit(listing.actor); id++)
         status = list_locks_of(&listing, id);
     session->callers--;
-    return status;
+    return session_return(db, status);
 }
 
 vershm_status vershm_list_contended(vershm *db, vershm_contention_visitor *visit, void *context)
@@ -179,5 +184,5 @@ vershm_status vershm_list_contended(vershm *db, vershm_contention_visitor *visit
         if (count && find_key(&session->actor, load_relaxed(&sample->hash), &slot_key))
             status = visit(key_bytes(&slot_key.key), count, context);
     }
-    return status;
+    return session_return(db, status);
 }

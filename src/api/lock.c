@@ -61,7 +61,9 @@ static vershm_status lock_target(struct txn *txn, struct target *target, vershm_
     return status;
 }
 
-/* Ends a request. If it failed, the transaction is as it was when it had `items_before`. */
+/* Ends a request. If it failed, the transaction is as it was when it had `items_before`. The locks
+ * of one that is pending are provisional: its repeat keeps them, or else txn_end_pause() gives them
+ * back. */
 static vershm_status conclude(struct txn *txn, const struct target *targets, size_t count,
                               vershm_lock_mode mode, uint32_t items_before, vershm_status status)
 {
@@ -70,10 +72,16 @@ static vershm_status conclude(struct txn *txn, const struct target *targets, siz
     for (size_t i = count; txn->state == TXN_OPEN && i-- > 0;) {
         struct item *item = &txn->set.items[targets[i].item];
         struct key key = item_key(&txn->set, item);
-        if (status == VERSHM_OK)
+        if (status == VERSHM_OK) {
             item->increment |= forced;
-        else if (targets[i].raised)
+            if (claim_mode_of(mode) != CLAIM_NONE)
+                item->provisional = 0;
+        } else if (targets[i].raised && status == VERSHM_PENDING) {
+            item->provisional++;
+            txn->has_provisional = true;
+        } else if (targets[i].raised) {
             lock_undo(txn->actor, &key, &item->hold);
+        }
     }
     if (status != VERSHM_OK)
         workset_shrink(&txn->set, items_before);
@@ -122,21 +130,23 @@ static vershm_status lock_keys(const vershm_txn *token, const vershm_bytes *keys
 FLATTEN vershm_status vershm_lock(vershm_txn *txn, vershm_bytes key, vershm_lock_mode mode,
                                   int32_t timeout_ms)
 {
-    return lock_keys(txn, &key, 1, 0, mode, timeout_ms);
+    return txn_return(txn, lock_keys(txn, &key, 1, 0, mode, timeout_ms));
 }
 
 vershm_status vershm_lock_all(vershm_txn *txn, const vershm_bytes *keys, size_t count,
                               vershm_lock_mode mode, int32_t timeout_ms)
 {
-    return lock_keys(txn, keys, count, 0, mode, timeout_ms);
+    return txn_return(txn, lock_keys(txn, keys, count, 0, mode, timeout_ms));
 }
 
 vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_mode mode,
                                int32_t timeout_ms)
 {
-    if (mode != VERSHM_PESSIMISTIC_READ && mode != VERSHM_PESSIMISTIC_WRITE)
-        return fail(VERSHM_INVALID, "a name is locked with VERSHM_PESSIMISTIC_READ or _WRITE");
-    return lock_keys(txn, &name, 1, SHAPE_NAME, mode, timeout_ms);
+    vershm_status status =
+        mode == VERSHM_PESSIMISTIC_READ || mode == VERSHM_PESSIMISTIC_WRITE
+            ? lock_keys(txn, &name, 1, SHAPE_NAME, mode, timeout_ms)
+            : fail(VERSHM_INVALID, "a name is locked with VERSHM_PESSIMISTIC_READ or _WRITE");
+    return txn_return(txn, status);
 }
 
 /* VERSHM_NOT_FOUND, without a sentence, unless the key exists as the transaction sees it. With
@@ -219,8 +229,8 @@ static vershm_status read_as_missing(struct txn *txn, const vershm_bytes *keys, 
     return status;
 }
 
-vershm_status vershm_lock_any(vershm_txn *txn_token, const vershm_bytes *keys, size_t count,
-                              vershm_lock_mode mode, size_t *index)
+static vershm_status lock_one_of(vershm_txn *txn_token, const vershm_bytes *keys, size_t count,
+                                 vershm_lock_mode mode, size_t *index)
 {
     struct txn *txn;
     vershm_status status;
@@ -233,4 +243,10 @@ vershm_status vershm_lock_any(vershm_txn *txn_token, const vershm_bytes *keys, s
             status = read_as_missing(txn, keys, count, &again);
     }
     return status;
+}
+
+vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
+                              vershm_lock_mode mode, size_t *index)
+{
+    return txn_return(txn, lock_one_of(txn, keys, count, mode, index));
 }

@@ -5,7 +5,7 @@
 #include "maintenance/recopy.h"
 #include "maintenance/restore.h"
 #include "recovery/reclaim.h"
-#include "session/session.h"
+#include "session/context.h"
 
 #include <inttypes.h>
 
@@ -14,11 +14,11 @@ vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_
     struct session *session;
     vershm_observer chosen;
     vershm_status status;
-    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
-        (status = check_path(path)) != VERSHM_OK ||
-        (status = take_observer(&chosen, observer)) != VERSHM_OK)
-        return status;
-    return backup_write(&session->actor, path, &chosen);
+    if ((status = session_enter(db, TO_WRITE, &session)) == VERSHM_OK &&
+        (status = check_path(path)) == VERSHM_OK &&
+        (status = take_observer(&chosen, observer)) == VERSHM_OK)
+        status = backup_write(&session->actor, path, &chosen);
+    return session_return(db, status);
 }
 
 vershm_status vershm_backup(vershm *db, const char *path)
@@ -77,7 +77,7 @@ vershm_status vershm_salvage(const char *damaged_path, const char *path,
     return recopy_damaged(damaged_path, path, &chosen.options, &chosen.observer, report);
 }
 
-vershm_status vershm_check(vershm *db, const vershm_observer *observer, vershm_report *report)
+static vershm_status run_check(vershm *db, const vershm_observer *observer, vershm_report *report)
 {
     struct session *session;
     struct verifier verifier = {0};
@@ -93,9 +93,14 @@ vershm_status vershm_check(vershm *db, const vershm_observer *observer, vershm_r
     verify_report(&verifier, report);
     if (status == VERSHM_OK && verifier.report.problems)
         return fail(VERSHM_CORRUPT, "%s is damaged: the check found %" PRIu64 " problem%s",
-                    db->store.file.path, verifier.report.problems,
+                    db->handle->store.file.path, verifier.report.problems,
                     verifier.report.problems == 1 ? "" : "s");
     return status;
+}
+
+vershm_status vershm_check(vershm *db, const vershm_observer *observer, vershm_report *report)
+{
+    return session_return(db, run_check(db, observer, report));
 }
 
 vershm_status vershm_reclaim(vershm *db)
@@ -104,15 +109,15 @@ vershm_status vershm_reclaim(vershm *db)
     vershm_status status = session_enter(db, TO_WRITE, &session);
     if (status == VERSHM_OK)
         reclaim_everything(&session->actor);
-    return status;
+    return session_return(db, status);
 }
 
 vershm_status vershm_trim(vershm *db)
 {
     struct session *session;
     vershm_status status;
-    if ((status = session_enter(db, TO_WRITE, &session)) != VERSHM_OK ||
-        (status = store_need_format_2(&db->store, "trimming")) != VERSHM_OK)
-        return status;
-    return reclaim_trim(&session->actor);
+    if ((status = session_enter(db, TO_WRITE, &session)) == VERSHM_OK &&
+        (status = store_need_format_2(session->actor.store, "trimming")) == VERSHM_OK)
+        status = reclaim_trim(&session->actor);
+    return session_return(db, status);
 }

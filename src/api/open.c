@@ -86,10 +86,10 @@ void vershm_close(vershm *db)
 
 uint64_t vershm_store_id(const vershm *db)
 {
-    return db ? db->store.header.store_id : 0;
+    return db && db->handle ? db->handle->store.header.store_id : 0;
 }
 
 bool vershm_is_unlinked(vershm *db)
 {
-    return db && store_is_unlinked(&db->store);
+    return db && db->handle && store_is_unlinked(&db->handle->store);
 }

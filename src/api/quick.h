@@ -3,7 +3,7 @@
 #define VERSHM_QUICK_H
 
 #include "api/argument.h"
-#include "session/session.h"
+#include "session/context.h"
 
 /* A get or a put with a short key first tries its common case, with nothing around it: see
  * index_guess(). Whatever else it is, misuse included, goes the general way. */

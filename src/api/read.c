@@ -1,6 +1,5 @@
-/* The API's calls that read single records, or wait for one. */
+/* The API's calls that read single records. */
 #include "api/quick.h"
-#include "clients/watch.h"
 
 HOT vershm_status read_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
                               struct reading *reading, vershm_info *info)
@@ -20,7 +19,7 @@ static OUT_OF_LINE vershm_status get_in_general(vershm *db, vershm_bytes key, vo
                                                 size_t capacity, vershm_info *info)
 {
     struct reading reading;
-    return read_record(db, key, buffer, capacity, &reading, info);
+    return session_return(db, read_record(db, key, buffer, capacity, &reading, info));
 }
 
 /* For a key that the quick path has hashed, and not found as it expected. */
@@ -63,8 +62,8 @@ FLATTEN vershm_status vershm_get(vershm *db, vershm_bytes key, void *buffer, siz
     return get_quickly(&session->actor, key, buffer, capacity, info);
 }
 
-vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
-                                vershm_record *record)
+static vershm_status get_with_deadline(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                                       vershm_record *record)
 {
     struct reading reading = {0};
     vershm_status status;
@@ -81,7 +80,13 @@ vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size
     return status;
 }
 
-vershm_status vershm_ttl(vershm *db, vershm_bytes key, int64_t *ttl_ms)
+vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size_t capacity,
+                                vershm_record *record)
+{
+    return session_return(db, get_with_deadline(db, key, buffer, capacity, record));
+}
+
+static vershm_status get_time_left(vershm *db, vershm_bytes key, int64_t *ttl_ms)
 {
     struct session *session;
     struct key hashed;
@@ -100,6 +105,11 @@ vershm_status vershm_ttl(vershm *db, vershm_bytes key, int64_t *ttl_ms)
                   : reading.deadline_ms > now_ms          ? reading.deadline_ms - now_ms
                                                           : 0;
     return VERSHM_OK;
+}
+
+vershm_status vershm_ttl(vershm *db, vershm_bytes key, int64_t *ttl_ms)
+{
+    return session_return(db, get_time_left(db, key, ttl_ms));
 }
 
 /* Enough keys to keep the processor's miss queue full, few enough to stay in its nearest cache. */
@@ -148,49 +158,5 @@ vershm_status vershm_get_many(vershm *db, vershm_read *reads, size_t count)
     /* A status that the caller had zeroed would read as VERSHM_OK. */
     for (; reads && done < count; done++)
         reads[done].status = status;
-    return status;
-}
-
-/* A record that is locked past its deadline has none to wake for. */
-static uint64_t time_to_expiry_ns(int64_t deadline_ms)
-{
-    int64_t now_ms = deadline_ms == VERSHM_NO_EXPIRY ? deadline_ms : os_wall_ms();
-    if (deadline_ms == VERSHM_NO_EXPIRY || deadline_ms < now_ms - 1)
-        return NEVER;
-    return (uint64_t)min_i64(deadline_ms + 1 - now_ms, INT32_MAX) * NS_PER_MS;
-}
-
-vershm_status vershm_wait(vershm *db, vershm_bytes key, uint64_t known, int32_t timeout_ms,
-                          uint64_t *version)
-{
-    struct session *session;
-    struct key hashed;
-    vershm_status status;
-    if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
-        (status = check_key(&session->actor, key, 0, &hashed)) != VERSHM_OK ||
-        (status = check_timeout(timeout_ms)) != VERSHM_OK)
-        return status;
-
-    struct actor *actor = &session->actor;
-    bool woken = db->store.file.writable && timeout_ms != VERSHM_NOWAIT;
-    struct watcher watcher = {.began_ns = os_now_ns()};
-    for (uint64_t deadline_ns = os_deadline_ns(timeout_ms);;) {
-        uint32_t armed =
-            woken ? watch_arm(actor, hashed.hash) : load_seq(watch_word(actor, hashed.hash));
-        struct reading reading;
-        if ((status = record_look(actor, &hashed, &reading)) != VERSHM_OK)
-            return status;
-        if (version)
-            *version = reading_version(&reading);
-        if (reading_version(&reading) != known)
-            return VERSHM_OK;
-        uint64_t now_ns = os_now_ns();
-        if (now_ns >= deadline_ns)
-            return fail(VERSHM_TIMEOUT, "timed out after %d ms: %s has not changed", timeout_ms,
-                        quote(key).text);
-        uint64_t nap_ns = woken ? watch_nap_ns(actor, &watcher) : watch_poll_ns(&watcher, now_ns);
-        nap_ns = min_u64(nap_ns, time_to_expiry_ns(reading.deadline_ms));
-        watcher.idle = os_futex_wait(watch_word(actor, hashed.hash), armed,
-                                     min_u64(deadline_ns, now_ns + nap_ns));
-    }
+    return session_return(db, status);
 }

@@ -2,7 +2,7 @@
  * read like any other. A record that exists throughout is in exactly one such list, however the
  * index is rebuilt meanwhile, and the visitor runs with nothing held. */
 #include "api/argument.h"
-#include "session/session.h"
+#include "session/context.h"
 
 #include <stdlib.h>
 
@@ -112,14 +112,15 @@ static vershm_status run_scan(vershm *db, struct scan *scan)
 
 vershm_status vershm_scan(vershm *db, vershm_bytes prefix, vershm_visitor *visit, void *context)
 {
-    return run_scan(
-        db, &(struct scan){.prefix = prefix, .values = true, .visit = visit, .context = context});
+    struct scan scan = {.prefix = prefix, .values = true, .visit = visit, .context = context};
+    return session_return(db, run_scan(db, &scan));
 }
 
 vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *visit,
                                void *context)
 {
-    return run_scan(db, &(struct scan){.prefix = prefix, .visit = visit, .context = context});
+    struct scan scan = {.prefix = prefix, .visit = visit, .context = context};
+    return session_return(db, run_scan(db, &scan));
 }
 
 struct clearing {
@@ -132,7 +133,16 @@ static vershm_status delete_visited(vershm_bytes key, vershm_bytes value, uint64
 {
     (void)value, (void)version;
     struct clearing *clearing = context;
+    /* A pending call keeps its place while its repeat deletes the keys that come before. Only a
+     * context that never sleeps can have one, and so nothing can unwind from here. */
+    struct context *paused = clearing->db->context;
+    if (paused && paused->pause.kind == PAUSE_NONE)
+        paused = NULL;
+    if (paused)
+        paused->in_inner_call = true;
     vershm_status status = vershm_delete(clearing->db, key, VERSHM_ANY, NULL);
+    if (paused)
+        paused->in_inner_call = false;
     clearing->count += status == VERSHM_OK;
     return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
 }
@@ -146,5 +156,5 @@ vershm_status vershm_delete_prefix(vershm *db, vershm_bytes prefix, uint64_t *co
         status = vershm_scan_keys(db, prefix, delete_visited, &clearing);
     if (count)
         *count = clearing.count;
-    return status;
+    return session_return(db, status);
 }

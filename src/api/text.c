@@ -32,6 +32,7 @@ const char *vershm_strerror(vershm_status status)
         [VERSHM_CORRUPT] = "damaged",
         [VERSHM_SYSTEM] = "system error",
         [VERSHM_CANCELLED] = "cancelled",
+        [VERSHM_PENDING] = "still waiting",
     };
     return (size_t)status < sizeof phrases / sizeof *phrases ? phrases[status] : "unknown status";
 }

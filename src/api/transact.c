@@ -1,4 +1,5 @@
-/* vershm_transact(): retrying, backing off, and escalating to locks. */
+/* vershm_transact(): retrying, backing off, and escalating to locks; and the parts of it that a
+ * binding needs to write its own. */
 #include "api/txn.h"
 #include "system/os.h"
 #include "txn/commit.h"
@@ -39,7 +40,20 @@ struct run {
     vershm_retry policy;
     vershm_txn *token; /* Of the latest attempt. */
     struct contended contended;
+    struct pause *pause; /* A non-blocking context's, which is set aside meanwhile. */
 };
+
+static vershm_status validate_reads(const vershm_txn *token)
+{
+    struct txn *txn;
+    vershm_status status = check_txn(token, &txn);
+    return status == VERSHM_OK ? commit_validate_all(txn) : status;
+}
+
+vershm_status vershm_validate(vershm_txn *txn)
+{
+    return txn_return(txn, validate_reads(txn));
+}
 
 /* Leaves the transaction for the caller to end. */
 static vershm_status run_once(struct run *run)
@@ -55,10 +69,7 @@ static vershm_status run_once(struct run *run)
         return txn_try_commit(run->token);
     if (status == VERSHM_CONFLICT || status == VERSHM_DEADLOCK)
         return status;
-    struct txn *txn;
-    vershm_status consistent = check_txn(run->token, &txn);
-    if (consistent == VERSHM_OK)
-        consistent = commit_validate_all(txn);
+    vershm_status consistent = validate_reads(run->token);
     return consistent == VERSHM_OK ? status : consistent;
 }
 
@@ -71,12 +82,21 @@ static bool is_deadlock_broken(const struct txn *txn)
         return true;
     if (deadlock.holder == NO_CLIENT)
         return false;
+    if (txn->actor->threadless)
+        return deadlock.holder == txn->actor->client_id;
     for (struct session *session = this_thread()->sessions; session; session = session->next)
         if (&session->txn != txn && session->db && session->txn.locks &&
             session->actor.client_id == deadlock.holder &&
             session->actor.store->header.store_id == deadlock.store_id)
             return false;
     return true;
+}
+
+bool vershm_deadlock_is_broken(vershm *db)
+{
+    struct session *session;
+    vershm_status status = session_return(db, session_enter(db, TO_READ, &session));
+    return status == VERSHM_OK && is_deadlock_broken(&session->txn);
 }
 
 static bool may_retry(const struct txn *txn, const vershm_retry *retry, vershm_status status)
@@ -129,7 +149,7 @@ static vershm_status run_attempts(struct run *run)
         conflicts += status == VERSHM_CONFLICT;
         if (status == VERSHM_CONFLICT && policy->escalate_after &&
             conflicts >= policy->escalate_after && txn_find(run->token) &&
-            run->db->store.file.writable)
+            txn->actor->store->file.writable)
             note_contended(txn, &run->contended);
         born_ns = txn->born_ns;
         vershm_abort(run->token);
@@ -144,6 +164,8 @@ static void end_run(void *ended)
 {
     struct run *run = ended;
     vershm_abort(run->token);
+    if (run->pause)
+        run->db->context->session.txn.pause = run->pause;
     if (unlikely(run->contended.keys || run->contended.set.items)) {
         free(run->contended.keys);
         workset_destroy(&run->contended.set);
@@ -157,9 +179,14 @@ vershm_status vershm_transact(vershm *db, vershm_body *body, void *context,
     vershm_status status =
         body ? take_retry(&run.policy, retry) : fail(VERSHM_INVALID, "body is NULL");
     if (status != VERSHM_OK)
-        return status;
+        return session_return(db, status);
+    if (db && db->context) {
+        context_cancel(db->context);
+        run.pause = db->context->session.txn.pause;
+        db->context->session.txn.pause = NULL;
+    }
     pthread_cleanup_push(end_run, &run);
     status = run_attempts(&run);
     pthread_cleanup_pop(true);
-    return status;
+    return session_return(db, status);
 }

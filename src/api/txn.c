@@ -18,8 +18,25 @@ static uint64_t new_token(struct thread *thread)
     return token;
 }
 
+static struct txn *find_in_context(uint64_t token)
+{
+    struct context *context = context_of_token(token);
+    if (!context)
+        return NULL;
+    session_come_back(&context->session);
+    return &context->session.txn;
+}
+
+OUT_OF_LINE vershm_status txn_return_to_context(uint64_t token, vershm_status status)
+{
+    struct context *context = context_of_token(token);
+    return context ? context_return(context, status) : status;
+}
+
 OUT_OF_LINE struct txn *txn_find_elsewhere(const vershm_txn *token)
 {
+    if (token_is_of_context((uintptr_t)token))
+        return find_in_context((uintptr_t)token);
     session_notice_fork();
     struct session *session = token && this_thread() ? this_thread()->sessions : NULL;
     while (session && session->txn.token != (uintptr_t)token)
@@ -38,7 +55,7 @@ vershm_status refuse_txn(const vershm_txn *token, const struct txn *txn)
                 "the transaction was the victim of a deadlock, and lost its locks");
 }
 
-vershm_status vershm_begin(vershm *db, vershm_txn **txn)
+static vershm_status begin_txn(vershm *db, vershm_txn **txn)
 {
     struct session *session;
     vershm_status status;
@@ -46,11 +63,18 @@ vershm_status vershm_begin(vershm *db, vershm_txn **txn)
         (status = session_enter(db, TO_READ, &session)) != VERSHM_OK)
         return status;
     if (session->txn.state != TXN_CLOSED)
-        return fail(VERSHM_INVALID, "this thread has a transaction open on the handle already");
-    uint64_t token = new_token(this_thread());
+        return fail(VERSHM_INVALID, "%s already",
+                    db->context ? "the context has a transaction open"
+                                : "this thread has a transaction open on the handle");
+    uint64_t token = db->context ? context_new_token(db->context) : new_token(session->thread);
     txn_begin(&session->txn, token);
     *txn = (vershm_txn *)token; /* NOLINT(performance-no-int-to-ptr): it is never followed. */
     return VERSHM_OK;
+}
+
+vershm_status vershm_begin(vershm *db, vershm_txn **txn)
+{
+    return session_return(db, begin_txn(db, txn));
 }
 
 /* A key's first get never conflicts, even with what another call has implied. The commit does. */
@@ -113,8 +137,8 @@ static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *it
     return VERSHM_OK;
 }
 
-FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, void *buffer,
-                                     size_t capacity, vershm_info *info)
+HOT vershm_status get_in_txn(vershm_txn *txn_token, vershm_bytes key, void *buffer, size_t capacity,
+                             vershm_info *info)
 {
     struct txn *txn;
     struct key hashed;
@@ -145,6 +169,12 @@ FLATTEN vershm_status vershm_txn_get(vershm_txn *txn_token, vershm_bytes key, vo
             return observed;
     }
     return report_reading(txn->actor, status, key, capacity, &reading, info);
+}
+
+FLATTEN vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer,
+                                     size_t capacity, vershm_info *info)
+{
+    return txn_return(txn, get_in_txn(txn, key, buffer, capacity, info));
 }
 
 /* Compares `expected` with the record as it is now, which counts as a read of it. If an earlier
@@ -200,13 +230,14 @@ HOT vershm_status put_in_txn(vershm_txn *txn_token, vershm_bytes key, vershm_byt
 FLATTEN vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
                                      uint64_t expected)
 {
-    return put_in_txn(txn, key, value, expected, VERSHM_NO_EXPIRY);
+    return txn_return(txn, put_in_txn(txn, key, value, expected, VERSHM_NO_EXPIRY));
 }
 
 vershm_status vershm_txn_put_until(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
                                    uint64_t expected, int64_t expires_at_ms)
 {
-    return put_in_txn(txn, key, value, expected, deadline_from_time(expires_at_ms));
+    return txn_return(txn,
+                      put_in_txn(txn, key, value, expected, deadline_from_time(expires_at_ms)));
 }
 
 vershm_status vershm_txn_put_ttl(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
@@ -215,7 +246,7 @@ vershm_status vershm_txn_put_ttl(vershm_txn *txn, vershm_bytes key, vershm_bytes
     return vershm_txn_put_until(txn, key, value, expected, deadline_from_ttl(ttl_ms));
 }
 
-vershm_status vershm_txn_delete(vershm_txn *txn_token, vershm_bytes key, uint64_t expected)
+static vershm_status delete_in_txn(vershm_txn *txn_token, vershm_bytes key, uint64_t expected)
 {
     struct txn *txn;
     struct item *item;
@@ -232,20 +263,33 @@ vershm_status vershm_txn_delete(vershm_txn *txn_token, vershm_bytes key, uint64_
     return VERSHM_OK;
 }
 
+vershm_status vershm_txn_delete(vershm_txn *txn, vershm_bytes key, uint64_t expected)
+{
+    return txn_return(txn, delete_in_txn(txn, key, expected));
+}
+
 OUT_OF_LINE vershm_status txn_try_commit(const vershm_txn *token)
 {
     struct txn *txn;
     vershm_status status = check_txn(token, &txn);
+    /* Those of a lock request that was abandoned. They cannot be given back after the commit. */
+    if (status == VERSHM_OK && unlikely(txn->has_provisional))
+        txn_end_pause(txn);
     if (status == VERSHM_OK && commit_writes(txn))
         status = txn_need_client(txn);
     return status == VERSHM_OK ? commit_run(txn) : status;
 }
 
-vershm_status vershm_commit(vershm_txn *txn_token)
+HOT vershm_status end_commit(vershm_txn *token, vershm_status status)
 {
-    vershm_status status = txn_try_commit(txn_token);
-    vershm_abort(txn_token);
+    if (likely(txn_return(token, status) != VERSHM_PENDING))
+        vershm_abort(token);
     return status;
+}
+
+vershm_status vershm_commit(vershm_txn *txn)
+{
+    return end_commit(txn, txn_try_commit(txn));
 }
 
 static vershm_status find_touched(struct txn *txn, vershm_bytes key, struct item **item)
@@ -277,13 +321,15 @@ vershm_status vershm_commit_versions(vershm_txn *txn_token, const vershm_bytes *
     for (size_t i = 0; status == VERSHM_OK && i < count; i++)
         if (find_touched(txn, keys[i], &item) == VERSHM_OK)
             versions[i] = item->committed;
-    vershm_abort(txn_token);
-    return status;
+    return end_commit(txn_token, status);
 }
 
 void vershm_abort(vershm_txn *txn_token)
 {
     struct txn *txn = txn_find(txn_token);
-    if (txn)
-        txn_end(txn);
+    if (!txn)
+        return;
+    if (unlikely(txn->pause))
+        pause_end(txn->actor, txn->pause);
+    txn_end(txn);
 }

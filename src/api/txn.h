@@ -3,14 +3,14 @@
 #define VERSHM_API_TXN_H
 
 #include "api/argument.h"
-#include "session/session.h"
+#include "session/context.h"
 
 /* The caller's vershm_txn * is no address but a token: a number that the process gives to one
  * transaction and never to another. So one that has ended can be recognised, whatever has begun or
  * been freed since. */
 INTERNAL struct txn *txn_find_elsewhere(const vershm_txn *token);
 
-/* The calling thread's transaction of that name, or NULL. */
+/* The calling thread's transaction of that name, or a context's, or NULL. */
 HOT struct txn *txn_find(const vershm_txn *token)
 {
     struct txn *txn = &session_latest()->txn;
@@ -41,6 +41,16 @@ HOT vershm_status check_txn_writes(const vershm_txn *token, struct txn **txn)
 {
     vershm_status status = check_txn(token, txn);
     return status == VERSHM_OK ? txn_need_client(*txn) : status;
+}
+
+/* Ends an API call on a transaction, before the transaction itself ends. */
+INTERNAL vershm_status txn_return_to_context(uint64_t token, vershm_status status);
+
+HOT vershm_status txn_return(const vershm_txn *token, vershm_status status)
+{
+    return unlikely(token_is_of_context((uintptr_t)token))
+               ? txn_return_to_context((uintptr_t)token, status)
+               : status;
 }
 
 /* Commits, and leaves the transaction for the caller to end. */

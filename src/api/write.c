@@ -60,13 +60,13 @@ static OUT_OF_LINE vershm_status put_in_general(vershm *db, vershm_bytes key, ve
     struct session *session;
     struct key hashed;
     vershm_status status = begin_change(db, key, value, &session, &hashed);
-    /* A short key has had its try. */
+    /* A short key has had its try, except on a context. */
     if (unlikely(status != VERSHM_OK) ||
-        (!is_two_words(key.size) &&
+        ((!is_two_words(key.size) || session->actor.threadless) &&
          put_quickly(&session->actor, &hashed, value, expected, version)))
-        return status;
+        return session_return(db, status);
     struct change change = {.value = value, .expected = expected, .deadline_ms = VERSHM_NO_EXPIRY};
-    return make_change(session, &hashed, &change, version);
+    return session_return(db, make_change(session, &hashed, &change, version));
 }
 
 FLATTEN vershm_status vershm_put(vershm *db, vershm_bytes key, vershm_bytes value,
@@ -90,10 +90,10 @@ vershm_status vershm_put_until(vershm *db, vershm_bytes key, vershm_bytes value,
     struct session *session;
     struct key hashed;
     vershm_status status;
-    if ((status = begin_change(db, key, value, &session, &hashed)) != VERSHM_OK ||
-        (status = check_deadline(&session->actor, change.deadline_ms)) != VERSHM_OK)
-        return status;
-    return make_change(session, &hashed, &change, version);
+    if ((status = begin_change(db, key, value, &session, &hashed)) == VERSHM_OK &&
+        (status = check_deadline(&session->actor, change.deadline_ms)) == VERSHM_OK)
+        status = make_change(session, &hashed, &change, version);
+    return session_return(db, status);
 }
 
 vershm_status vershm_put_ttl(vershm *db, vershm_bytes key, vershm_bytes value, uint64_t expected,
@@ -107,10 +107,10 @@ vershm_status vershm_delete(vershm *db, vershm_bytes key, uint64_t expected, uin
     struct session *session;
     struct key hashed;
     vershm_status status = begin_change(db, key, vershm_mem(NULL, 0), &session, &hashed);
-    if (unlikely(status != VERSHM_OK))
-        return status;
-    return make_change(session, &hashed, &(struct change){.erase = true, .expected = expected},
-                       version);
+    struct change change = {.erase = true, .expected = expected};
+    if (likely(status == VERSHM_OK))
+        status = make_change(session, &hashed, &change, version);
+    return session_return(db, status);
 }
 
 /* Writes the value back as it was read. Sets *again if it has changed since. */
@@ -147,7 +147,7 @@ vershm_status vershm_touch(vershm *db, vershm_bytes key, uint64_t expected, int6
     vershm_status status;
     if ((status = begin_change(db, key, vershm_mem(NULL, 0), &session, &hashed)) != VERSHM_OK ||
         (status = check_deadline(&session->actor, change.deadline_ms)) != VERSHM_OK)
-        return status;
+        return session_return(db, status);
     struct buffer value = {0};
     pthread_cleanup_push(end_touch, &value);
     for (bool again = true; again;) {
@@ -155,5 +155,5 @@ vershm_status vershm_touch(vershm *db, vershm_bytes key, uint64_t expected, int6
         status = try_touch(session, &hashed, change, &value, &again);
     }
     pthread_cleanup_pop(true);
-    return status;
+    return session_return(db, status);
 }

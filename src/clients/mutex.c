@@ -72,6 +72,8 @@ static bool has_visitor(struct actor *actor, uint32_t which)
 
 uint32_t mutex_take(struct actor *actor)
 {
+    if (unlikely(actor->threadless))
+        return STATUS_LOCKS_NO_MUTEX;
     /* Its mutex is all that shows release 1.0 the death of a witnessed client. */
     if (identity_is_witnessed(actor->owner))
         return try_lock(actor, 0) ? 1 : STATUS_LOCKS_NO_MUTEX;
@@ -96,8 +98,6 @@ static void wake_all(shared_u32 *word)
 
 void mutex_release(struct actor *actor, uint32_t locks)
 {
-    if (locks == STATUS_LOCKS_NO_MUTEX)
-        return;
     /* Left to itself, the unlock would wake only one. */
     shared_u32 *word = mutex_word(actor->client, locks - 1);
     bool visited = clear_waiters(word);
@@ -162,7 +162,7 @@ enum mutex_state mutex_state_of(const struct actor *actor, uint32_t id, uint64_t
 bool mutex_is_callers(const struct actor *actor, uint32_t id, uint64_t status)
 {
     struct client *holder = client_at(actor, id);
-    shared_u32 *word = named_word(holder, status);
+    shared_u32 *word = actor->threadless ? NULL : named_word(holder, status);
     uint32_t pid_namespace = actor->store->presence.pid_namespace;
     /* Alive, as one from before a reboot may have had the same ids. */
     return word && load_seq(&holder->pid) == load_relaxed(&actor->client->pid) && pid_namespace &&
@@ -176,13 +176,15 @@ struct visit mutex_begin_visit(struct actor *actor, uint32_t id, uint64_t status
     shared_u32 *word = named_word(holder, status);
     if (!word)
         return (struct visit){0};
-    guard_set(actor, GUARD_PAGE, mutex_offset(id, (uint32_t)(status & STATUS_LOCKS) - 1));
+    uint64_t mutex = mutex_offset(id, (uint32_t)(status & STATUS_LOCKS) - 1);
+    guard_set(actor, GUARD_PAGE, mutex);
     guard_fence();
     uint32_t seen = load_seq(word);
     bool armed = (seen & FUTEX_TID_MASK) && !(seen & FUTEX_OWNER_DIED) &&
                  ((seen & FUTEX_WAITERS) || cas_seq(word, seen, seen | FUTEX_WAITERS));
     /* After the bit: the holder changes its status before it looks at that. */
-    return (struct visit){armed && still_holds(holder, status) ? word : NULL, seen | FUTEX_WAITERS};
+    bool worth_sleeping = armed && still_holds(holder, status);
+    return (struct visit){worth_sleeping ? word : NULL, seen | FUTEX_WAITERS, mutex};
 }
 
 bool mutex_sleep(struct visit visit, uint64_t deadline_ns)

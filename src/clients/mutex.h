@@ -15,7 +15,11 @@
  *   Visits are short, and after one in vain the visitor asks whether the holder is present.
  * - A visitor of release 1.0 does take the mutex, and may be frozen with it or not yet be awake. It
  *   announces itself, so that its slot is not let again; and the holder's next transaction takes
- *   its other mutex, or does without and is polled. */
+ *   its other mutex, or does without.
+ * - Only the thread that locked it can unlock it. So a context's transaction does without.
+ *
+ * A holder without a mutex wakes the lines for its keys itself, unless it is of release 1.0. Only a
+ * waiter's next look shows its death. */
 #ifndef VERSHM_MUTEX_H
 #define VERSHM_MUTEX_H
 
@@ -26,6 +30,8 @@ INTERNAL bool mutex_move_in(struct actor *actor);
 
 /* Takes one of the actor's own without waiting, and returns the STATUS_LOCKS bits for it. */
 INTERNAL uint32_t mutex_take(struct actor *actor);
+
+/* Not for STATUS_LOCKS_NO_MUTEX. */
 INTERNAL void mutex_release(struct actor *actor, uint32_t locks);
 
 /* Wakes the visitors of a transaction that has given a lock back, and goes on. */
@@ -52,6 +58,7 @@ INTERNAL bool mutex_is_callers(const struct actor *actor, uint32_t id, uint64_t 
 struct visit {
     shared_u32 *word; /* NULL: there is nothing to sleep on any more. */
     uint32_t seen;
+    uint64_t mutex; /* Its offset, which GUARD_PAGE holds during the visit. */
 };
 INTERNAL struct visit mutex_begin_visit(struct actor *actor, uint32_t id, uint64_t status);
 INTERNAL bool mutex_sleep(struct visit visit, uint64_t deadline_ns); /* As os_futex_wait(). */

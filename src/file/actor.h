@@ -57,6 +57,7 @@ struct actor {
     shared_u64 *guards;    /* The client's guards for calls, or those for cleaning up. */
     uint32_t client_id;
     uint32_t thread_id;     /* As the kernel writes it into a robust mutex. */
+    bool threadless;        /* It is a context's, and so can hold no mutex of its own. */
     _Atomic uint64_t owner; /* Under which it takes slots: see presence_new_owner(). */
     struct cache cache;
 

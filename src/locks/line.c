@@ -80,6 +80,24 @@ void line_summon(const struct actor *actor, uint32_t id)
         line_wake(actor, id);
 }
 
+OUT_OF_LINE void line_wake_front(struct actor *actor, uint64_t hash)
+{
+    if (!roster_may_have(actor, hash))
+        return;
+    struct waiter first = {.id = NO_CLIENT};
+    struct roll roll = {.part = ROSTER_FRONT, .hash = hash};
+    for (struct waiter waiter; next_in_line(actor, &roll, &waiter);) {
+        if (waiter.ticket & TICKET_UPGRADE)
+            wake_turn(actor, waiter.id);
+        else
+            line_summon(actor, waiter.id);
+        if (first.id == NO_CLIENT || waiter_came_before(&waiter, &first))
+            first = waiter;
+    }
+    if (first.id != NO_CLIENT)
+        wake_turn(actor, first.id);
+}
+
 static void unpark(const struct actor *actor, uint32_t id)
 {
     roster_set(&roster_of(actor, id)->parked, id, false);

@@ -45,4 +45,8 @@ INTERNAL void line_wake(const struct actor *actor, uint32_t id);
 /* The same if it meant to sleep long. Its turn runs from now. */
 INTERNAL void line_summon(const struct actor *actor, uint32_t id);
 
+/* For a holder without a mutex, once its lock on the key has ended: wakes those who would have
+ * slept on the mutex. A waiter joins before it looks at the lock, so one sees the other. */
+INTERNAL void line_wake_front(struct actor *actor, uint64_t hash);
+
 #endif

@@ -1,6 +1,7 @@
 #include "locks/lock.h"
 
 #include "clients/mutex.h"
+#include "locks/line.h"
 #include "records/claim_list.h"
 #include "records/write.h"
 #include "recovery/recovery.h"
@@ -134,7 +135,10 @@ static void give_back(struct actor *actor, const struct key *key, struct hold *h
     claim_list_void(actor, *entry);
     *entry = 0;
     guard_clear(actor);
-    mutex_wake_visitors(actor);
+    if ((load_relaxed(&actor->client->status) & STATUS_LOCKS) == STATUS_LOCKS_NO_MUTEX)
+        line_wake_front(actor, key->hash);
+    else
+        mutex_wake_visitors(actor);
 }
 
 /* For a record whose deadline came before the claim on it. Only another live lock keeps it. */

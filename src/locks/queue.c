@@ -31,8 +31,6 @@ OUT_OF_LINE bool queue_has_ahead(struct actor *actor, const struct wait *wait,
 
 static void enqueue(struct actor *actor, struct wait *wait, const struct key *key, uint32_t flags)
 {
-    if (!wait->deadline_ns)
-        wait->deadline_ns = os_deadline_ns(wait->timeout_ms);
     wait->waiter =
         (struct waiter){actor->client_id, key->hash, os_host_ns() << TICKET_TIME_SHIFT | flags};
     line_join(actor, &wait->waiter, wait->holds_elsewhere);
@@ -204,7 +202,7 @@ static uint32_t choose_nap_ms(struct actor *actor, const struct wait *wait,
                               const struct obstacle *obstacle)
 {
     bool parked = obstacle->line.parked;
-    if (!parked && !(wait->idle && obstacle->mutex == MUTEX_HELD))
+    if (!parked && !(wait->idle && obstacle->holder != NO_CLIENT))
         return SLICE_MS;
     uint32_t count = roster_count(actor, parked);
     uint64_t nap_ms = min_u64((uint64_t)NAP_MS_PER_WAITER * count, LONGEST_NAP_MS);
@@ -214,31 +212,51 @@ static uint32_t choose_nap_ms(struct actor *actor, const struct wait *wait,
     return (uint32_t)max_u64(nap_ms, SLICE_MS);
 }
 
-/* Returns whether the sleep was in vain. */
-static bool visit_holder(struct actor *actor, const struct wait *wait, const struct key *key,
-                         const struct obstacle *obstacle, uint32_t turn, uint64_t until_ns)
+/* Has no word if there is no reason to sleep any more. */
+static struct visit visit_holder(struct actor *actor, const struct wait *wait,
+                                 const struct key *key, const struct obstacle *obstacle,
+                                 uint32_t turn)
 {
     struct visit visit = mutex_begin_visit(actor, obstacle->holder, obstacle->holder_status);
-    bool in_vain = visit.word && load_seq(&actor->client->turn) == turn &&
-                   is_kept_out_by(actor, &wait->waiter, key, obstacle->holder) &&
-                   mutex_sleep(visit, until_ns);
-    mutex_end_visit(actor);
-    return in_vain;
+    bool has_reason = visit.word && load_seq(&actor->client->turn) == turn &&
+                      is_kept_out_by(actor, &wait->waiter, key, obstacle->holder);
+    return has_reason ? visit : (struct visit){0};
 }
 
-static void doze(struct actor *actor, struct wait *wait, const struct key *key,
-                 const struct obstacle *obstacle, uint32_t turn, uint32_t nap_ms)
+static void leave_nap_to_caller(struct wait *wait, const struct nap *nap)
+{
+    *wait->pause = (struct pause){.kind = PAUSE_FOR_LOCK,
+                                  .timeout_ms = wait->timeout_ms,
+                                  .deadline_ns = wait->deadline_ns,
+                                  .nap = *nap,
+                                  .waiter = wait->waiter,
+                                  .born_ns = wait->born_ns,
+                                  .in_cycle = wait->in_cycle};
+}
+
+static vershm_status doze(struct actor *actor, struct wait *wait, const struct key *key,
+                          const struct obstacle *obstacle, uint32_t turn, uint32_t nap_ms)
 {
     bool first = obstacle->line.ahead == NO_CLIENT;
-    /* A holder without a mutex wakes nobody. */
-    uint64_t nap_ns = first && obstacle->mutex == MUTEX_NONE ? NS_PER_MS : nap_ms * NS_PER_MS;
-    uint64_t until_ns = min_u64(wait->deadline_ns, os_now_ns() + nap_ns);
+    bool visits =
+        obstacle->mutex == MUTEX_HELD && !obstacle->line.parked && (first || nap_ms > SLICE_MS);
+    struct nap nap = {.on = {&actor->client->turn, turn, 0},
+                      .turn = turn,
+                      .until_ns = min_u64(wait->deadline_ns, os_now_ns() + nap_ms * NS_PER_MS)};
     line_beat(actor, nap_ms);
-    if (obstacle->mutex == MUTEX_HELD && !obstacle->line.parked && (first || nap_ms > SLICE_MS))
-        wait->idle = visit_holder(actor, wait, key, obstacle, turn, until_ns);
+    if (visits)
+        nap.on = visit_holder(actor, wait, key, obstacle, turn);
+    bool pauses = nap.on.word && wait->pause;
+    if (pauses)
+        leave_nap_to_caller(wait, &nap);
     else
-        wait->idle = os_futex_wait(&actor->client->turn, turn, until_ns);
+        wait->idle = nap.on.word && nap_take(&nap, NEVER);
+    if (visits)
+        mutex_end_visit(actor);
+    if (pauses)
+        return fail_pending(key);
     line_beat(actor, 0);
+    return VERSHM_OK;
 }
 
 /* Sleeps, unless the wait is part of a cycle that this waiter has to break. */
@@ -255,8 +273,7 @@ static vershm_status sleep_or_yield(struct actor *actor, struct wait *wait, cons
     }
     wait->in_cycle = cycle.found;
     uint32_t nap_ms = cycle.found ? SLICE_MS : choose_nap_ms(actor, wait, obstacle);
-    doze(actor, wait, key, obstacle, turn, nap_ms);
-    return VERSHM_OK;
+    return doze(actor, wait, key, obstacle, turn, nap_ms);
 }
 
 /* One look, and one sleep if it comes to that. Sets *go when it is the waiter's turn. */
@@ -312,6 +329,28 @@ static vershm_status wait_for_turn(struct actor *actor, struct wait *wait, const
     return status;
 }
 
+/* Goes on from the context's pending call. False: that is this one, and its nap is not over. */
+static bool resume(struct actor *actor, struct wait *wait, const struct key *key, uint32_t flags)
+{
+    struct pause *pause = wait->pause;
+    bool same_call = pause->kind == PAUSE_FOR_LOCK && pause->timeout_ms == wait->timeout_ms;
+    bool same_place = pause->kind == PAUSE_FOR_LOCK && pause->waiter.hash == key->hash &&
+                      (pause->waiter.ticket & (TICKET_EXCLUSIVE | TICKET_UPGRADE)) == flags;
+    bool over = same_place && pause_is_over(actor, pause);
+    if (same_call && same_place && !over)
+        return false;
+    if (same_call)
+        wait->deadline_ns = pause->deadline_ns;
+    if (same_place) {
+        wait->idle = over && !pause_is_disturbed(actor, pause);
+        wait->in_cycle = pause->in_cycle;
+        wait->waiter = pause->waiter;
+        pause->waiter.ticket = 0;
+    }
+    pause_end(actor, pause);
+    return true;
+}
+
 OUT_OF_LINE vershm_status queue_wait(struct actor *actor, struct wait *wait, const struct key *key,
                                      uint32_t flags)
 {
@@ -321,8 +360,12 @@ OUT_OF_LINE vershm_status queue_wait(struct actor *actor, struct wait *wait, con
     }
     if (wait->waiter.hash != key->hash)
         queue_leave(actor, wait);
-    waiter_show_age(actor, wait->born_ns);
     wait->idle = wait->in_cycle = false;
+    if (wait->pause && !resume(actor, wait, key, flags))
+        return fail_pending(key);
+    if (!wait->deadline_ns)
+        wait->deadline_ns = os_deadline_ns(wait->timeout_ms);
+    waiter_show_age(actor, wait->born_ns);
     if (wait->waiter.ticket) {
         store_seq(&actor->client->ticket, wait->waiter.ticket);
         line_beat(actor, 0);
@@ -337,5 +380,7 @@ OUT_OF_LINE vershm_status queue_wait(struct actor *actor, struct wait *wait, con
     pthread_cleanup_pop(false);
     store_seq(&actor->client->ticket, wait->waiter.ticket | TICKET_TRYING);
     waiter_show_age(actor, 0);
+    if (status == VERSHM_PENDING)
+        wait->waiter.ticket = 0;
     return status;
 }

@@ -20,7 +20,7 @@
 #define VERSHM_QUEUE_H
 
 #include "clients/roster.h"
-#include "locks/ticket.h"
+#include "locks/pause.h"
 
 struct wait {
     /* Set by the caller; the rest starts as 0. */
@@ -29,6 +29,7 @@ struct wait {
     bool was_victim;      /* So it leaves a free lock to whoever it was aborted for. */
     bool holds_elsewhere; /* The thread holds locks under another handle. */
     uint64_t born_ns;     /* The age of its locks, under any handle. 0: it has none. */
+    struct pause *pause;  /* Where to leave a sleep to the caller. NULL: it sleeps. */
 
     /* Why it gave VERSHM_BUSY or VERSHM_DEADLOCK. */
     bool met_own_lock;
@@ -45,7 +46,8 @@ HOT bool queue_is_contested(struct actor *actor, const struct wait *wait, const 
                             uint32_t flags);
 
 /* Returns VERSHM_OK when it is time to try again; or VERSHM_BUSY, VERSHM_TIMEOUT or
- * VERSHM_DEADLOCK. A thread that is cancelled here leaves the queue. */
+ * VERSHM_DEADLOCK. A thread that is cancelled here leaves the queue. After VERSHM_PENDING, the
+ * pause holds the place and the wait does not. */
 INTERNAL vershm_status queue_wait(struct actor *actor, struct wait *wait, const struct key *key,
                                   uint32_t flags);
 

@@ -49,7 +49,7 @@ static vershm_status fill_from_store(struct building *building, void *source)
         return fail(
             VERSHM_CORRUPT,
             "%s is damaged, and a conversion would lose records; use `vershm check --salvage`",
-            recopy->old->store.file.path);
+            recopy->old->handle->store.file.path);
     return status;
 }
 
@@ -61,7 +61,7 @@ static vershm_status build_from_store(struct recopy *recopy, const char *path,
     vershm_status status = session_enter(recopy->old, TO_READ, &session);
     if (status != VERSHM_OK)
         return status;
-    struct store *store = &recopy->old->store;
+    struct store *store = &recopy->old->handle->store;
     recopy->verifier = (struct verifier){.actor = &session->actor,
                                          .observer = *observer,
                                          .progress_total = PROGRESS_OF_INDEX,
@@ -91,7 +91,7 @@ static void end_recopy(void *ended)
     free(recopy->value.bytes);
     int cause = errno;
     if (recopy->locked_in && recopy->locked_in == this_process()->generation)
-        replace_end(&recopy->old->store);
+        replace_end(&recopy->old->handle->store);
     (void)handle_close(recopy->old);
     errno = cause;
 }
@@ -118,7 +118,7 @@ vershm_status recopy_in_place(const char *path, const vershm_options *options,
     vershm_status status = open_old(&recopy, path, O_RDWR, STORE_READ, options);
     if (status != VERSHM_OK)
         return status;
-    struct store *store = &recopy.old->store;
+    struct store *store = &recopy.old->handle->store;
     recopy.locked_in = this_process()->generation;
     pthread_cleanup_push(end_recopy, &recopy);
     if ((status = replace_begin(store)) == VERSHM_OK)

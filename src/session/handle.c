@@ -2,8 +2,8 @@
 
 #include "file/replace.h"
 #include "recovery/recovery.h"
+#include "session/context.h"
 #include "system/descriptor.h"
-#include "system/error.h"
 
 #include <stdlib.h>
 
@@ -23,12 +23,12 @@ vershm_status handle_open(int fd, const char *path, enum store_access access,
                           const vershm_options *options, vershm **db)
 {
     vershm_status status = registry_check();
-    vershm *handle = status == VERSHM_OK ? calloc(1, sizeof *handle) : NULL;
+    struct handle *handle = status == VERSHM_OK ? calloc(1, sizeof *handle) : NULL;
     if (!handle) {
         descriptor_close(fd);
         return status == VERSHM_OK ? fail_memory() : status;
     }
-    handle->lock_timeout_ms = options->lock_timeout_ms;
+    handle->face = (vershm){handle, NULL, options->lock_timeout_ms};
     handle->references = 1;
     registry_lock();
     session_tidy();
@@ -36,12 +36,33 @@ vershm_status handle_open(int fd, const char *path, enum store_access access,
     if (status == VERSHM_OK && access == STORE_WRITE &&
         (status = become_user(&handle->store)) != VERSHM_OK)
         store_close(&handle->store);
-    if (status == VERSHM_OK)
-        registry_add(*db = handle);
+    if (status == VERSHM_OK) {
+        registry_add(handle);
+        *db = &handle->face;
+    }
     registry_unlock();
     if (status != VERSHM_OK)
         free(handle);
     return status;
+}
+
+/* Returns the handle, which is still to be closed; or NULL if that was a context, or is not open.
+ */
+static struct handle *unregister(vershm *db)
+{
+    if (!registry_has(db))
+        return NULL;
+    if (db->context) {
+        context_close(db->context);
+        return NULL;
+    }
+    for_each_session (session) {
+        vershm *used = session->db;
+        if (used && used->handle == db->handle)
+            session_end(session);
+    }
+    registry_remove(db->handle);
+    return db->handle;
 }
 
 bool handle_close(vershm *db)
@@ -49,19 +70,13 @@ bool handle_close(vershm *db)
     int shield = os_shield();
     registry_lock();
     session_tidy();
-    bool is_open = registry_has(db);
-    if (is_open) {
-        for_each_session (session)
-            if (session->db == db)
-                session_end(session);
-        registry_remove(db);
-    }
+    struct handle *handle = unregister(db);
     registry_unlock();
-    bool synced = is_open && depart(&db->store);
-    if (is_open) {
-        store_close_but_control(&db->store);
+    bool synced = handle && depart(&handle->store);
+    if (handle) {
+        store_close_but_control(&handle->store);
         registry_lock();
-        session_release_handle(db);
+        session_release_handle(handle);
         registry_unlock();
     }
     os_unshield(shield);
@@ -93,14 +108,14 @@ __attribute__((destructor)) static void at_process_exit(void)
 {
     if (!registry_try_lock())
         return;
-    for (vershm *db = registry_handles(); db; db = db->next)
-        db->exiting = true;
+    for (struct handle *handle = registry_handles(); handle; handle = handle->next)
+        handle->exiting = true;
     for_each_session (session) {
         session_make_unready(session);
         if (session->db)
             depart_if_idle(session);
     }
-    for (vershm *db = registry_handles(); db; db = db->next)
-        (void)depart(&db->store);
+    for (struct handle *handle = registry_handles(); handle; handle = handle->next)
+        (void)depart(&handle->store);
     registry_unlock();
 }

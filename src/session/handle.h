@@ -8,7 +8,8 @@
 INTERNAL vershm_status handle_open(int fd, const char *path, enum store_access access,
                                    const vershm_options *options, vershm **db);
 
-/* Returns whether it has left the store synced and no longer in use. If not, errno may say why. */
+/* Returns whether it has left the store synced and no longer in use. If not, errno may say why.
+ * It closes a context too. */
 INTERNAL bool handle_close(vershm *db);
 
 #endif

@@ -10,7 +10,7 @@ static struct {
     int load_error;
     int shield; /* Of the thread that holds the mutex. */
     uint64_t generations;
-    _Atomic(vershm *) handles;
+    _Atomic(struct handle *) handles;
     _Atomic(struct thread *) threads;
 } registry;
 
@@ -28,8 +28,8 @@ static void disown_all(void)
 {
     for_each_session (session)
         disown_session(session);
-    for (vershm *db = registry.handles; db; db = db->next)
-        presence_forget(&db->store.presence, &db->store.file);
+    for (struct handle *handle = registry.handles; handle; handle = handle->next)
+        presence_forget(&handle->store.presence, &handle->store.file);
     if (registry.handles)
         procfs_learn_clock();
     this_process()->generation = ++registry.generations;
@@ -69,9 +69,11 @@ void registry_unlock(void)
 static void join_in_child(void)
 {
     registry_lock();
-    for (vershm *db = registry.handles; db; db = db->next)
-        if (db->store.file.writable)
-            (void)presence_join(&db->store.presence, &db->store.file, db->store.control, false);
+    for (struct handle *handle = registry.handles; handle; handle = handle->next) {
+        struct store *store = &handle->store;
+        if (store->file.writable)
+            (void)presence_join(&store->presence, &store->file, store->control, false);
+    }
     registry_unlock();
 }
 
@@ -90,31 +92,34 @@ vershm_status registry_check(void)
     return fail_system("cannot install the handlers for fork");
 }
 
-vershm *registry_handles(void)
+struct handle *registry_handles(void)
 {
     return registry.handles;
 }
 
-void registry_add(vershm *db)
+void registry_add(struct handle *handle)
 {
-    db->next = registry.handles;
-    registry.handles = db;
+    handle->next = registry.handles;
+    registry.handles = handle;
+}
+
+void registry_remove(struct handle *handle)
+{
+    _Atomic(struct handle *) *link = &registry.handles;
+    while (*link != handle)
+        link = &atomic_load(link)->next;
+    *link = handle->next;
 }
 
 bool registry_has(const vershm *db)
 {
-    const vershm *open = registry.handles;
-    while (open && open != db)
-        open = open->next;
-    return open;
-}
-
-void registry_remove(vershm *db)
-{
-    _Atomic(vershm *) *link = &registry.handles;
-    while (*link != db)
-        link = &atomic_load(link)->next;
-    *link = db->next;
+    for (struct handle *handle = registry.handles; handle; handle = handle->next)
+        if (&handle->face == db)
+            return true;
+    for (struct thread *thread = registry.threads; thread; thread = thread->next)
+        if (thread->context && &thread->context->face == db)
+            return true;
+    return false;
 }
 
 struct thread *registry_threads(void)

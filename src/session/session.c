@@ -3,7 +3,7 @@
 #include "file/replace.h"
 #include "recovery/reclaim.h"
 #include "recovery/recovery.h"
-#include "system/error.h"
+#include "session/keeper.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -27,7 +27,7 @@ struct thread *this_thread(void)
 
 bool session_is_own(const struct session *session)
 {
-    return own_thread && session->txn.locker == &own_thread->locker;
+    return session->thread == own_thread;
 }
 
 void session_notice_fork(void)
@@ -38,29 +38,48 @@ void session_notice_fork(void)
     registry_unlock();
 }
 
-void session_release_handle(vershm *db)
+void session_release_handle(struct handle *handle)
 {
-    if (--db->references)
+    if (--handle->references)
         return;
-    store_unmap_control(db->store.control);
-    free(db);
+    store_unmap_control(handle->store.control);
+    free(handle);
+}
+
+/* For the calling thread's session, or a context's. It needs the registry's mutex. */
+static void give_up_client(struct session *session)
+{
+    struct actor *actor = &session->actor;
+    if (actor->threadless && actor->client && identity_is_witnessed(actor->owner))
+        keeper_detach(session->thread->context);
+    else
+        (void)recovery_detach(actor, true);
+}
+
+static void give_up_client_of_other_thread(struct session *session, struct handle *handle)
+{
+    /* Against the contract, but unmapping that thread's mutex would crash it much later. */
+    bool left_locking = session->txn.locks;
+    handle->references += left_locking;
+    /* If that thread has died, a waiter may be taking its slot just now. An anchored one is dead in
+     * any case once the handle is closed. */
+    if (left_locking && !identity_is_witnessed(session->actor.owner))
+        recovery_forget(&session->actor);
+    if (!recovery_detach(&session->actor, false)) {
+        session->stranded_in = handle;
+        handle->references++;
+    }
 }
 
 void session_end(struct session *session)
 {
     vershm *db = session->db;
-    /* Against the contract, but unmapping that thread's mutex would crash it much later. */
-    bool left_locking = !session_is_own(session) && session->txn.locks;
-    db->references += left_locking;
-    if (session_is_own(session))
-        txn_abandon(&session->txn);
-    /* If that thread has died, a waiter may be taking its slot just now. An anchored one is dead in
-     * any case once the handle is closed. */
-    if (left_locking && !identity_is_witnessed(session->actor.owner))
-        recovery_forget(&session->actor);
-    if (!recovery_detach(&session->actor, session_is_own(session))) {
-        session->stranded_in = db;
-        db->references++;
+    if (db->context || session_is_own(session)) {
+        if (!session->txn.inherited)
+            txn_abandon(&session->txn);
+        give_up_client(session);
+    } else {
+        give_up_client_of_other_thread(session, db->handle);
     }
     actor_destroy(&session->actor);
     if (!session->txn.inherited)
@@ -69,13 +88,12 @@ void session_end(struct session *session)
     session->txn.token = 0;
     session_make_unready(session);
     session->db = NULL;
+    if (db->context)
+        db->handle = NULL;
 }
 
-void session_tidy(void)
+static void tidy_thread(struct thread *thread)
 {
-    struct thread *thread = own_thread;
-    if (!thread)
-        return;
     bool inherited = thread->generation != this_process()->generation;
     for (struct session *session = thread->sessions; session; session = session->next) {
         if (session->txn.inherited)
@@ -90,8 +108,16 @@ void session_tidy(void)
     if (inherited) {
         thread->name = 0;
         thread->locker = (struct locker){0};
+        if (thread->context)
+            thread->context->linked = false;
         thread->generation = this_process()->generation;
     }
+}
+
+void session_tidy(void)
+{
+    if (own_thread)
+        tidy_thread(own_thread);
 }
 
 static void at_thread_exit(void *exiting)
@@ -159,6 +185,25 @@ static struct session *find_session(const vershm *db)
     return session;
 }
 
+vershm_status session_init(struct session *session, struct thread *thread, vershm *db)
+{
+    vershm_status status = actor_init(&session->actor, &db->handle->store);
+    if (status != VERSHM_OK)
+        return status;
+    session->actor.make_room = reclaim_make_room;
+    session->actor.attach = attach_for_pinning;
+    session->actor.needs_key = txn_has_key;
+    session->actor.threadless = thread->context;
+    session->txn = (struct txn){.actor = &session->actor,
+                                .locker = &thread->locker,
+                                .lock_timeout_ms = db->lock_timeout_ms};
+    session->thread = thread;
+    session->attached_as = NO_CLIENT;
+    session->callers = 0;
+    session->db = db;
+    return VERSHM_OK;
+}
+
 /* Needs the registry's mutex, and a thread that has been tidied. */
 static vershm_status session_begin(vershm *db, struct session **begun)
 {
@@ -169,26 +214,18 @@ static vershm_status session_begin(vershm *db, struct session **begun)
         session->next = own_thread->sessions;
         own_thread->sessions = session;
     }
-    vershm_status status = actor_init(&session->actor, &db->store);
-    if (status != VERSHM_OK)
-        return status;
-    session->actor.make_room = reclaim_make_room;
-    session->actor.attach = attach_for_pinning;
-    session->actor.needs_key = txn_has_key;
-    session->txn = (struct txn){.actor = &session->actor,
-                                .locker = &own_thread->locker,
-                                .lock_timeout_ms = db->lock_timeout_ms};
-    session->attached_as = NO_CLIENT;
-    session->callers = 0;
-    session->db = db;
     *begun = session;
-    return VERSHM_OK;
+    return session_init(session, own_thread, db);
+}
+
+static bool is_tidy(const struct thread *thread)
+{
+    return registry_is_own() && thread && thread->generation == this_process()->generation;
 }
 
 static vershm_status find_or_begin(vershm *db, struct session **session)
 {
-    if (registry_is_own() && own_thread && own_thread->generation == this_process()->generation &&
-        (*session = find_session(db)))
+    if (is_tidy(own_thread) && (*session = find_session(db)))
         return VERSHM_OK;
     registry_lock();
     vershm_status status = own_thread ? VERSHM_OK : thread_begin();
@@ -201,51 +238,84 @@ static vershm_status find_or_begin(vershm *db, struct session **session)
     return status;
 }
 
-static vershm_status mark_in_use(vershm *db)
+static vershm_status find_of_context(struct context *context, struct session **session)
+{
+    if (!context->face.handle)
+        return fail(VERSHM_INVALID, "the context's handle has been closed");
+    if (!is_tidy(&context->thread)) {
+        registry_lock();
+        tidy_thread(&context->thread);
+        registry_unlock();
+    }
+    *session = &context->session;
+    return VERSHM_OK;
+}
+
+static vershm_status mark_in_use(struct store *store)
 {
     int shield = os_shield();
-    vershm_status status = replace_vet(&db->store, VERSHM_OK);
+    vershm_status status = replace_vet(store, VERSHM_OK);
     if (status == VERSHM_OK)
-        status = usage_mark(&db->store.usage, &db->store.file, db->store.control);
+        status = usage_mark(&store->usage, &store->file, store->control);
     os_unshield(shield);
     return status;
 }
 
-static vershm_status prepare_to_write(vershm *db, struct session *session)
+static vershm_status take_client(struct session *session)
 {
     struct actor *actor = &session->actor;
-    struct store *store = &db->store;
+    struct thread *thread = session->thread;
+    while (!thread->name)
+        if (!os_random(&thread->name, sizeof thread->name))
+            return fail_system("cannot get random bytes");
+    actor->thread_name = thread->name;
+    if (!thread->context || !identity_is_witnessed(actor->store->presence.identity))
+        return recovery_attach(actor);
+    registry_lock();
+    vershm_status status = keeper_attach(thread->context);
+    registry_unlock();
+    return status;
+}
+
+static vershm_status prepare_to_write(struct handle *handle, struct session *session)
+{
+    struct actor *actor = &session->actor;
+    struct store *store = &handle->store;
     if (!store->file.writable)
         return fail(VERSHM_READ_ONLY, "%s was opened read-only", store->file.path);
-    if (actor->client && !db->exiting)
+    if (actor->client && !handle->exiting)
         return VERSHM_OK;
     if (actor->client) {
         and_seq(&actor->client->pid, ~(uint32_t)PID_DEPARTED);
-        return mark_in_use(db);
+        return mark_in_use(store);
     }
     registry_lock();
     vershm_status status = presence_join(&store->presence, &store->file, store->control, false);
     registry_unlock();
     if (status != VERSHM_OK)
         return replace_vet(store, status);
-    while (!own_thread->name)
-        if (!os_random(&own_thread->name, sizeof own_thread->name))
-            return fail_system("cannot get random bytes");
-    actor->thread_name = own_thread->name;
-    if ((status = recovery_attach(actor)) == VERSHM_OK && (status = mark_in_use(db)) != VERSHM_OK)
-        (void)recovery_detach(actor, true);
+    if ((status = take_client(session)) == VERSHM_OK &&
+        (status = mark_in_use(store)) != VERSHM_OK) {
+        int cause = errno;
+        registry_lock();
+        give_up_client(session);
+        registry_unlock();
+        errno = cause;
+    }
     session->attached_as = actor->client_id;
     return status;
 }
 
-OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct session **prepared)
+static OUT_OF_LINE vershm_status make_ready(vershm *db, enum intent intent,
+                                            struct session **prepared)
 {
-    if (!db)
-        return fail(VERSHM_INVALID, "the handle is NULL");
     struct session *session = NULL;
-    vershm_status status = find_or_begin(db, &session);
+    vershm_status status =
+        db->context ? find_of_context(db->context, &session) : find_or_begin(db, &session);
+    if (status == VERSHM_OK && db->context)
+        session_come_back(session);
     if (status == VERSHM_OK && intent == TO_WRITE)
-        status = prepare_to_write(db, session);
+        status = prepare_to_write(db->handle, session);
     if (status != VERSHM_OK)
         return status;
 
@@ -257,10 +327,24 @@ OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct
         if (actor->client && !atomic_load_explicit(&actor->ready_to_write, memory_order_relaxed)) {
             /* In this order, or we might undo what at_process_exit() has just done. */
             atomic_store(&actor->ready_to_write, db);
-            if (db->exiting)
+            if (db->handle->exiting)
                 atomic_store(&actor->ready_to_write, NULL);
         }
     }
-    *prepared = latest = session;
+    /* Never a context's, which another thread may be using by our next call. */
+    if (!db->context)
+        latest = session;
+    *prepared = session;
+    return VERSHM_OK;
+}
+
+OUT_OF_LINE vershm_status session_prepare(vershm *db, enum intent intent, struct session **prepared)
+{
+    if (!db)
+        return fail(VERSHM_INVALID, "the handle is NULL");
+    struct context *context = db->context;
+    if (!context || context->pause.away || !session_is_ready(&context->session, db, intent))
+        return make_ready(db, intent, prepared);
+    *prepared = &context->session;
     return VERSHM_OK;
 }

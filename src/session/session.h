@@ -36,6 +36,13 @@ HOT vershm_status session_enter(vershm *db, enum intent intent, struct session *
     return status;
 }
 
+/* Due at the start of each call, as a context's last one may have been left pending. */
+static inline void session_come_back(struct session *session)
+{
+    if (session->txn.pause && session->txn.pause->away)
+        pause_come_back(&session->actor, session->txn.pause);
+}
+
 /* For a call that needs the process's generation, but has no session. */
 INTERNAL void session_notice_fork(void);
 
@@ -47,10 +54,12 @@ INTERNAL bool session_is_own(const struct session *session);
  * left to it. */
 INTERNAL void session_tidy(void);
 
+INTERNAL vershm_status session_init(struct session *session, struct thread *thread, vershm *db);
+
 /* Ends any thread's session. It stays in that thread's list. */
 INTERNAL void session_end(struct session *session);
 
 /* Drops a reference to a closed handle. */
-INTERNAL void session_release_handle(vershm *db);
+INTERNAL void session_release_handle(struct handle *handle);
 
 #endif

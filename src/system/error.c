@@ -9,15 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-enum { SENTENCE_BYTES = 448, KEPT_KEY_BYTES = 128 };
-
-struct failure {
-    enum setback setback; /* Unless SETBACK_NONE, text holds the start of a key. */
-    uint32_t key_size;
-    uint64_t wanted;
-    uint64_t actual;
-    char text[SENTENCE_BYTES];
-};
+enum { KEPT_KEY_BYTES = 128 };
 
 static THREAD_LOCAL struct failure *last_failure;
 static THREAD_LOCAL bool sentence_lost;
@@ -94,6 +86,26 @@ OUT_OF_LINE void error_note(enum setback setback, vershm_bytes key, uint64_t wan
     failure->wanted = wanted;
     failure->actual = actual;
     bytes_copy(failure->text, key.data, min_u64(key.size, KEPT_KEY_BYTES));
+}
+
+void error_save(struct failure *saved)
+{
+    if (unlikely(!last_failure)) {
+        saved->setback = SETBACK_NONE;
+        (void)snprintf(saved->text, sizeof saved->text, "%s", error_sentence());
+        return;
+    }
+    size_t used = last_failure->setback == SETBACK_NONE
+                      ? strlen(last_failure->text) + 1
+                      : min_u64(last_failure->key_size, KEPT_KEY_BYTES);
+    memcpy(saved, last_failure, offsetof(struct failure, text) + used);
+}
+
+void error_restore(const struct failure *saved)
+{
+    struct failure *failure = new_failure();
+    if (failure)
+        *failure = *saved;
 }
 
 /* The length of the printable character at the start of bytes, or 0 if there is none. */

@@ -46,6 +46,20 @@ enum setback {
 };
 INTERNAL void error_note(enum setback setback, vershm_bytes key, uint64_t wanted, uint64_t actual);
 
+enum { SENTENCE_BYTES = 448 };
+
+struct failure {
+    enum setback setback; /* Unless SETBACK_NONE, text holds the start of a key. */
+    uint32_t key_size;
+    uint64_t wanted;
+    uint64_t actual;
+    char text[SENTENCE_BYTES];
+};
+
+/* Copy the thread's last failure out and in, so that another thread can tell of it. */
+INTERNAL void error_save(struct failure *saved);
+INTERNAL void error_restore(const struct failure *saved);
+
 static inline vershm_status fail_missing(vershm_bytes key)
 {
     error_note(SETBACK_MISSING, key, 0, 0);

@@ -3,6 +3,7 @@
 #include "clients/contention.h"
 #include "clients/mutex.h"
 #include "heap/due.h"
+#include "locks/line.h"
 #include "recovery/recovery.h"
 #include "system/error.h"
 
@@ -136,37 +137,66 @@ OUT_OF_LINE FLATTEN vershm_status txn_lock(struct txn *txn, struct item *item, e
     return status;
 }
 
+void txn_end_pause(struct txn *txn)
+{
+    pause_end(txn->actor, txn->pause);
+    for (uint32_t i = 0; txn->has_provisional && i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
+        struct key key = item_key(&txn->set, item);
+        for (; item->provisional; item->provisional--)
+            lock_undo(txn->actor, &key, &item->hold);
+    }
+    txn->has_provisional = false;
+}
+
+static OUT_OF_LINE void wake_lines(struct txn *txn)
+{
+    for (uint32_t i = 0; i < txn->set.count; i++)
+        if (hold_mode(&txn->set.items[i].hold) != CLAIM_NONE)
+            line_wake_front(txn->actor, txn->set.items[i].hash);
+}
+
+/* Due once the transaction's status shows no locks: see mutex.h. */
+static void announce_unlocked(struct txn *txn)
+{
+    if (unlikely(txn->locks == STATUS_LOCKS_NO_MUTEX))
+        wake_lines(txn);
+    else
+        mutex_release(txn->actor, txn->locks);
+    txn->locker->locking--;
+}
+
 void txn_leave_store(struct txn *txn)
 {
     struct actor *actor = txn->actor;
     if (!txn->in_store)
         return;
     if (txn->locks) {
-        /* A commit has ended the locks already. Before the mutex: see mutex.h. */
+        /* A commit has ended the locks already. */
         uint64_t status = load_relaxed(&actor->client->status);
         if (status & STATUS_LOCKS)
             store_seq(&actor->client->status, status & ~(uint64_t)STATUS_LOCKS);
-        mutex_release(actor, txn->locks);
-        txn->locker->locking--;
+        announce_unlocked(txn);
     }
     /* The outcome stands even if this fails: others settle what they meet. */
     (void)recovery_end_transaction(actor, actor->client_id);
     guard_clear(actor);
     txn->locks = 0;
-    txn->in_store = txn->has_locked = false;
+    txn->in_store = txn->has_locked = txn->has_provisional = false;
 }
 
 void txn_abandon(struct txn *txn)
 {
     struct actor *actor = txn->actor;
     actor->attempt = 0;
+    if (txn->pause)
+        pause_end(actor, txn->pause);
     if (txn->locks) {
         (void)recovery_evict(actor, actor->client_id, load_seq(&actor->client->status));
-        mutex_release(actor, txn->locks);
-        txn->locker->locking--;
+        announce_unlocked(txn);
     }
     txn->locks = 0;
-    txn->in_store = txn->has_locked = false;
+    txn->in_store = txn->has_locked = txn->has_provisional = false;
     txn_end(txn);
 }
 

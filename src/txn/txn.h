@@ -29,14 +29,16 @@ enum txn_state {
 struct txn {
     struct actor *actor;
     struct locker *locker;
-    uint64_t token;   /* What the caller knows it by while it is open, else 0: see api/txn.h. */
-    uint64_t born_ns; /* 0: not noted yet. */
-    bool was_victim;  /* It has taken over a victim's age. */
-    bool inherited;   /* Its workset is as a fork found it. */
+    struct pause *pause; /* A non-blocking context's, else NULL. */
+    uint64_t token;      /* What the caller knows it by while it is open, else 0: see api/txn.h. */
+    uint64_t born_ns;    /* 0: not noted yet. */
+    bool was_victim;     /* It has taken over a victim's age. */
+    bool inherited;      /* Its workset is as a fork found it. */
     int32_t lock_timeout_ms;
     enum txn_state state;
     uint32_t locks;          /* The STATUS_LOCKS bits of its status. */
     bool has_locked;         /* At least one request was granted. */
+    bool has_provisional;    /* Some item may have such a lock. */
     bool stale;              /* A read has changed, in a way that validation would no longer see. */
     bool in_store;           /* It has used its client's status or claim lists. */
     uint64_t drops_at_begin; /* Of its actor. */
@@ -54,7 +56,7 @@ HOT void txn_brief_wait(const struct txn *txn, struct wait *wait)
 
 HOT struct wait txn_wait(const struct txn *txn, int32_t timeout_ms)
 {
-    struct wait wait = {.timeout_ms = timeout_ms};
+    struct wait wait = {.timeout_ms = timeout_ms, .pause = txn->pause};
     txn_brief_wait(txn, &wait);
     return wait;
 }
@@ -72,6 +74,9 @@ INTERNAL vershm_status txn_enter_store(struct txn *txn);
  * has changed since it was read. */
 INTERNAL vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_mode mode,
                                 struct wait *wait);
+
+/* Gives up the pending call, if any: its place in line, and the locks that it has taken. */
+INTERNAL void txn_end_pause(struct txn *txn);
 
 /* Releases the locks, and settles and frees whatever the transaction has in the store. */
 INTERNAL void txn_leave_store(struct txn *txn);
@@ -111,10 +116,12 @@ INTERNAL void txn_abandon(struct txn *txn);
 static inline void txn_disown(struct txn *txn)
 {
     txn->locks = 0;
-    txn->in_store = txn->has_locked = false;
+    txn->in_store = txn->has_locked = txn->has_provisional = false;
     txn->state = TXN_CLOSED;
     txn->token = 0;
     txn->inherited = true;
+    if (txn->pause)
+        *txn->pause = (struct pause){0};
 }
 
 /* The rest is the inline part of the above. */

@@ -27,6 +27,7 @@ struct item {
     bool any_version;  /* The caller was told only that it exists. */
     bool implied;      /* By the result of a delete or of lock_any; the caller has yet to get it. */
     bool contradicted; /* The caller has since been told of another state. */
+    uint8_t provisional; /* Times that a request which is still pending has raised its lock. */
     uint64_t version;
     int64_t deadline_ms; /* Of a put. May be VERSHM_KEEP_EXPIRY. */
     uint64_t committed;  /* The version that the commit gives it. */

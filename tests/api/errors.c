@@ -12,7 +12,7 @@ static const vershm_bytes nowhere = {NULL, 1};
 Test(error, each_status_has_a_phrase_of_its_own)
 {
     /* One past the last stands for a status from a later release. */
-    for (vershm_status status = VERSHM_OK; status <= VERSHM_CANCELLED + 1; status++) {
+    for (vershm_status status = VERSHM_OK; status <= VERSHM_PENDING + 1; status++) {
         must(strlen(vershm_strerror(status)) > 0);
         for (vershm_status other = VERSHM_OK; other < status; other++)
             must(strcmp(vershm_strerror(status), vershm_strerror(other)) != 0);
