@@ -109,6 +109,7 @@ static vershm_status add_now(vershm *db, vershm_bytes key, struct addition *addi
         return status;
 
     struct actor *actor = &session->actor;
+    txn_end_provisional(&session->txn);
     struct wait wait = txn_wait(&session->txn, db->lock_timeout_ms);
     for (bool again = true; again;) {
         status = try_add(actor, &hashed, addition);

@@ -88,6 +88,18 @@ static vershm_status conclude(struct txn *txn, const struct target *targets, siz
     return status;
 }
 
+/* Only the repeat of a pending request keeps its provisional locks. */
+static OUT_OF_LINE void note_request(struct txn *txn, const struct target *targets, size_t count,
+                                     vershm_lock_mode mode)
+{
+    uint64_t fingerprint = mode;
+    for (size_t i = 0; i < count; i++)
+        fingerprint += targets[i].hash;
+    if (fingerprint != txn->last_request)
+        txn_end_provisional(txn);
+    txn->last_request = fingerprint;
+}
+
 static vershm_status lock_targets(struct txn *txn, const vershm_bytes *keys, size_t count,
                                   uint32_t space, vershm_lock_mode mode, int32_t timeout_ms,
                                   struct target *targets)
@@ -100,6 +112,8 @@ static vershm_status lock_targets(struct txn *txn, const vershm_bytes *keys, siz
         added++;
     if (added > 1)
         qsort(targets, added, sizeof *targets, compare_targets);
+    if (unlikely(txn->pause))
+        note_request(txn, targets, added, mode);
     struct wait wait = txn_wait(txn, timeout_ms);
     for (size_t i = 0; i < added && status == VERSHM_OK; i++)
         status = lock_target(txn, &targets[i], mode, &wait);
@@ -237,6 +251,7 @@ static vershm_status lock_one_of(vershm_txn *txn_token, const vershm_bytes *keys
     if ((status = check_request(txn_token, mode, VERSHM_NOWAIT, &txn)) != VERSHM_OK ||
         (status = check_array(keys, count, "keys")) != VERSHM_OK)
         return status;
+    txn_end_provisional(txn);
     for (bool again = true; again;) {
         again = false;
         if ((status = lock_first_free(txn, keys, count, mode, index, &again)) == VERSHM_NOT_FOUND)

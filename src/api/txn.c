@@ -272,9 +272,8 @@ OUT_OF_LINE vershm_status txn_try_commit(const vershm_txn *token)
 {
     struct txn *txn;
     vershm_status status = check_txn(token, &txn);
-    /* Those of a lock request that was abandoned. They cannot be given back after the commit. */
-    if (status == VERSHM_OK && unlikely(txn->has_provisional))
-        txn_end_pause(txn);
+    if (status == VERSHM_OK)
+        txn_end_provisional(txn);
     if (status == VERSHM_OK && commit_writes(txn))
         status = txn_need_client(txn);
     return status == VERSHM_OK ? commit_run(txn) : status;

@@ -203,6 +203,7 @@ void txn_abandon(struct txn *txn)
 OUT_OF_LINE vershm_status txn_write_after_wait(struct txn *txn, const struct key *key,
                                                const struct change *change, uint64_t *version)
 {
+    txn_end_provisional(txn);
     struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
     vershm_status status;
     while ((status = queue_wait(txn->actor, &wait, key, TICKET_EXCLUSIVE)) == VERSHM_OK &&

@@ -42,6 +42,7 @@ struct txn {
     bool stale;              /* A read has changed, in a way that validation would no longer see. */
     bool in_store;           /* It has used its client's status or claim lists. */
     uint64_t drops_at_begin; /* Of its actor. */
+    uint64_t last_request;   /* A fingerprint of the request that took its provisional locks. */
     struct workset set;
 };
 
@@ -77,6 +78,13 @@ INTERNAL vershm_status txn_lock(struct txn *txn, struct item *item, enum claim_m
 
 /* Gives up the pending call, if any: its place in line, and the locks that it has taken. */
 INTERNAL void txn_end_pause(struct txn *txn);
+
+/* The same if it has taken any. Due before any other call locks, waits or commits. */
+HOT void txn_end_provisional(struct txn *txn)
+{
+    if (unlikely(txn->has_provisional))
+        txn_end_pause(txn);
+}
 
 /* Releases the locks, and settles and frees whatever the transaction has in the store. */
 INTERNAL void txn_leave_store(struct txn *txn);
