@@ -28,7 +28,7 @@ enum pause_kind { PAUSE_NONE, PAUSE_FOR_LOCK, PAUSE_FOR_CHANGE };
 
 struct pause {
     enum pause_kind kind;
-    bool away;
+    _Atomic bool away; /* The thread that calls exit() reads it too. */
     bool woken;
     int32_t timeout_ms; /* A call with another one has a deadline of its own. */
     uint64_t deadline_ns;

@@ -83,6 +83,21 @@ bool handle_close(vershm *db)
     return synced;
 }
 
+static bool is_in_a_write(const struct session *session, struct client *client)
+{
+    /* A pending call shows a ticket and guards, but its repeat starts from the top. */
+    const struct context *context = session->thread->context;
+    if (context && context->pause.away)
+        return false;
+    /* One that waits for a lock will write when it gets it. */
+    if (load_seq(&client->ticket))
+        return true;
+    for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++)
+        if (load_seq(&client->guards[guard]))
+            return true;
+    return false;
+}
+
 /* Stops counting the session's client as a user, unless it is in the middle of a write. */
 static void depart_if_idle(struct session *session)
 {
@@ -90,12 +105,8 @@ static void depart_if_idle(struct session *session)
     if (id == NO_CLIENT)
         return;
     struct client *client = client_at(&session->actor, id);
-    /* One that waits for a lock will write when it gets it. */
-    if (load_seq(&client->ticket))
+    if (is_in_a_write(session, client))
         return;
-    for (uint32_t guard = 0; guard < CLIENT_GUARDS; guard++)
-        if (load_seq(&client->guards[guard]))
-            return;
     if (session_is_own(session) && session->txn.state == TXN_CLOSED && !session->callers)
         (void)recovery_detach(&session->actor, true);
     else if (recovery_owns(&session->actor, client))
