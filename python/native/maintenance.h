@@ -1,0 +1,20 @@
+/* Work on a whole store. All of it runs without the GIL. */
+#ifndef NATIVE_MAINTENANCE_H
+#define NATIVE_MAINTENANCE_H
+
+#include "argument.h"
+#include "handle.h"
+
+/* Handle.keys(prefix, limit): a list of bytes, in no order. A limit of 0 is none. */
+PyObject *maintenance_keys(struct handle *handle, PyObject *arguments);
+PyObject *maintenance_count(struct handle *handle, PyObject *unused);
+PyObject *maintenance_stat(struct handle *handle, PyObject *quick);
+PyObject *maintenance_check(struct handle *handle, PyObject *unused);
+PyObject *maintenance_backup(struct handle *handle, PyObject *arguments);
+PyObject *maintenance_trim(struct handle *handle, PyObject *unused);
+
+/* restore(backup, path, options) and convert(path, options) */
+PyObject *maintenance_restore(PyObject *module, PyObject *arguments);
+PyObject *maintenance_convert(PyObject *module, PyObject *arguments);
+
+#endif

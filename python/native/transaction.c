@@ -1,0 +1,276 @@
+#include "transaction.h"
+
+struct transaction {
+    struct access access;
+    struct context *context; /* NULL once it is released. */
+    size_t calls;
+};
+
+static struct context *enter_transaction(struct access *access)
+{
+    struct transaction *transaction = (void *)access;
+    struct context *context = transaction->context;
+    const char *refusal = !context           ? "the transaction has ended"
+                          : context->in_call ? "the transaction is in use by another thread or task"
+                                             : NULL;
+    if (refusal)
+        raise_text(access->handle->state, VERSHM_INVALID, refusal);
+    if (refusal || !context_check(context))
+        return NULL;
+    transaction->calls++;
+    context->users++;
+    return context;
+}
+
+static vershm_status run_begin(struct call *call, struct context *context)
+{
+    (void)call;
+    vershm_abort(context->txn);
+    return vershm_begin(context->db, &context->txn);
+}
+
+static const struct operation begin_operation = {run_begin, result_none};
+
+static PyObject *transaction_restart(struct transaction *transaction, PyObject *unused)
+{
+    (void)unused;
+    transaction->calls = 0;
+    transaction->access.large_writes = false;
+    return access_call(&transaction->access, &(struct call){.operation = &begin_operation});
+}
+
+PyObject *transaction_new(struct access *store, PyObject *type)
+{
+    struct transaction *transaction = object_new(type, store->handle->state->transaction_type);
+    if (!transaction)
+        return NULL;
+    access_init(&transaction->access, store->handle, &store->codec);
+    transaction->access.enter = enter_transaction;
+    transaction->context = context_take(store->handle);
+    PyObject *begun = transaction->context ? transaction_restart(transaction, NULL) : NULL;
+    if (!begun)
+        Py_CLEAR(transaction);
+    Py_XDECREF(begun);
+    return (PyObject *)transaction;
+}
+
+/* A call that is under way has a use of the context too, and finds it abandoned. */
+static void release_transaction(struct transaction *transaction)
+{
+    struct context *context = transaction->context;
+    if (!context)
+        return;
+    transaction->context = NULL;
+    context->abandoned = true;
+    if (!context->working_in)
+        vershm_abort(context->txn);
+    context_release(context);
+}
+
+static PyObject *transaction_release(struct transaction *transaction, PyObject *unused)
+{
+    (void)unused;
+    release_transaction(transaction);
+    Py_RETURN_NONE;
+}
+
+static void transaction_dealloc(struct transaction *transaction)
+{
+    PyObject_GC_UnTrack(transaction);
+    release_transaction(transaction);
+    access_dealloc(&transaction->access);
+}
+
+static PyObject *transaction_is_held(struct transaction *transaction, PyObject *unused)
+{
+    (void)unused;
+    return PyBool_FromLong(transaction->context != NULL);
+}
+
+PyObject *transaction_link_to(struct context *context, PyObject *holder)
+{
+    if (!PyObject_TypeCheck(holder, (PyTypeObject *)context->handle->state->transaction_type)) {
+        refuse_type("the holder", "a transaction", holder);
+        return NULL;
+    }
+    struct context *held = ((struct transaction *)holder)->context;
+    /* One that is working has passed to another thread, and is no longer the caller's. */
+    if (!held || held == context || !held->db || held->working_in)
+        Py_RETURN_FALSE;
+    return context_link(context, held) ? Py_NewRef(Py_True) : NULL;
+}
+
+static PyObject *transaction_link(struct access *transaction, PyObject *holder)
+{
+    struct context *context = enter_transaction(transaction);
+    if (!context)
+        return NULL;
+    PyObject *result = transaction_link_to(context, holder);
+    context_release(context);
+    return result;
+}
+
+/* Copies the keys into one object, which the call owns as its value: an array of vershm_bytes, and
+ * then the bytes that those point to. */
+static bool pack_keys(PyObject *keys, struct call *call)
+{
+    Py_ssize_t count = PyTuple_Size(keys);
+    size_t used = (size_t)count * sizeof(vershm_bytes);
+    size_t size = used;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        struct data key;
+        if (!argument_key(PyTuple_GetItem(keys, i), &key))
+            return false;
+        size += key.bytes.size;
+        data_release(&key);
+    }
+    if (!(call->value.owner = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)size)))
+        return false;
+    char *packed = PyByteArray_AsString(call->value.owner);
+    for (Py_ssize_t i = 0; i < count; i++) {
+        struct data key;
+        if (!argument_key(PyTuple_GetItem(keys, i), &key))
+            return false;
+        vershm_bytes copy = {memcpy(packed + used, key.bytes.data, key.bytes.size), key.bytes.size};
+        memcpy(packed + (size_t)i * sizeof copy, &copy, sizeof copy);
+        used += key.bytes.size;
+        data_release(&key);
+    }
+    call->keys = (const void *)packed;
+    call->key_count = (size_t)count;
+    call->is_long = count >= LONG_KEYS;
+    return true;
+}
+
+static vershm_status run_lock(struct call *call, struct context *context)
+{
+    return vershm_lock_all(context->txn, call->keys, call->key_count, call->mode, call->timeout_ms);
+}
+
+static vershm_status run_lock_name(struct call *call, struct context *context)
+{
+    return vershm_lock_name(context->txn, call->key.bytes, call->mode, call->timeout_ms);
+}
+
+static vershm_status run_lock_any(struct call *call, struct context *context)
+{
+    size_t index = 0;
+    vershm_status status =
+        vershm_lock_any(context->txn, call->keys, call->key_count, call->mode, &index);
+    call->number = (int64_t)index;
+    return status == VERSHM_BUSY ? VERSHM_NOT_FOUND : status;
+}
+
+static PyObject *lock_keys(struct access *transaction, PyObject *arguments,
+                           const struct operation *operation)
+{
+    struct call call = {.operation = operation};
+    PyObject *keys = NULL;
+    if (!PyArg_ParseTuple(arguments, "O!i|i", &PyTuple_Type, &keys, &call.mode, &call.timeout_ms) ||
+        !pack_keys(keys, &call))
+        return call_drop(&call);
+    return access_call(transaction, &call);
+}
+
+static PyObject *transaction_lock(struct access *transaction, PyObject *arguments)
+{
+    static const struct operation operation = {run_lock, result_none};
+    return lock_keys(transaction, arguments, &operation);
+}
+
+static PyObject *transaction_lock_any(struct access *transaction, PyObject *arguments)
+{
+    static const struct operation operation = {run_lock_any, result_number};
+    return lock_keys(transaction, arguments, &operation);
+}
+
+static PyObject *transaction_lock_name(struct access *transaction, PyObject *arguments)
+{
+    static const struct operation operation = {run_lock_name, result_none};
+    struct call call = {.operation = &operation};
+    PyObject *name = NULL;
+    if (!PyArg_ParseTuple(arguments, "Oii", &name, &call.mode, &call.timeout_ms) ||
+        !argument_key(name, &call.key))
+        return NULL;
+    return access_call(transaction, &call);
+}
+
+static vershm_status run_validate(struct call *call, struct context *context)
+{
+    (void)call;
+    return vershm_validate(context->txn);
+}
+
+static vershm_status run_commit(struct call *call, struct context *context)
+{
+    (void)call;
+    return vershm_commit(context->txn);
+}
+
+/* For a call whose work is in proportion to the whole transaction. */
+static PyObject *call_on_all(struct transaction *transaction, const struct operation *operation)
+{
+    struct call call = {.operation = operation,
+                        .is_long =
+                            transaction->calls >= LONG_KEYS || transaction->access.large_writes};
+    return access_call(&transaction->access, &call);
+}
+
+static PyObject *transaction_validate(struct transaction *transaction, PyObject *unused)
+{
+    static const struct operation operation = {run_validate, result_none};
+    (void)unused;
+    return call_on_all(transaction, &operation);
+}
+
+static PyObject *transaction_commit(struct transaction *transaction, PyObject *unused)
+{
+    static const struct operation operation = {run_commit, result_none};
+    (void)unused;
+    return call_on_all(transaction, &operation);
+}
+
+static PyMethodDef transaction_methods[] = {
+    {"get", METHOD(access_get), FAST,
+     "get($self, key, default=None)\n--\n\n"
+     "Return the value, or default. The commit checks that it has not changed."},
+    {"read", METHOD(access_read), FAST,
+     "read($self, key)\n--\n\n"
+     "Return the Record, or None.\n\n"
+     "After the transaction's own write, version and expires_at are still the stored record's."},
+    {"put", METHOD(access_put), FAST,
+     "put($self, key, value, *, if_version=None, ttl=None)\n--\n\n"
+     "Store the value at the commit. The arguments are those of Store.put()."},
+    {"delete", METHOD(access_delete), FAST,
+     "delete($self, key, *, if_version=None)\n--\n\n"
+     "Delete the record at the commit, and return whether there is one."},
+    {"add", METHOD(access_add), FAST,
+     "add($self, key, delta=1, *, min=None, max=None, ttl=None)\n--\n\n"
+     "Like Store.add(), as a read and a write in the transaction."},
+    {"validate", METHOD(transaction_validate), METH_NOARGS,
+     "validate($self)\n--\n\n"
+     "Raise ConflictError unless all that has been read so far belongs to one state."},
+    {"_lock", METHOD(transaction_lock), METH_VARARGS, NULL},
+    {"_lock_any", METHOD(transaction_lock_any), METH_VARARGS, NULL},
+    {"_lock_name", METHOD(transaction_lock_name), METH_VARARGS, NULL},
+    {"_link", METHOD(transaction_link), METH_O, NULL},
+    {"_commit", METHOD(transaction_commit), METH_NOARGS, NULL},
+    {"_restart", METHOD(transaction_restart), METH_NOARGS, NULL},
+    {"_release", METHOD(transaction_release), METH_NOARGS, NULL},
+    {"_is_held", METHOD(transaction_is_held), METH_NOARGS, NULL},
+    {0},
+};
+
+static PyType_Slot transaction_slots[] = {
+    {Py_tp_dealloc, SLOT(transaction_dealloc)},
+    {Py_tp_traverse, SLOT(access_traverse)},
+    {Py_tp_methods, transaction_methods},
+    {Py_mp_subscript, SLOT(access_get_item)},
+    {Py_mp_ass_subscript, SLOT(access_set_item)},
+    {Py_sq_contains, SLOT(access_contains)},
+    {0},
+};
+
+PyType_Spec transaction_spec = {"vershm._native.Transaction", sizeof(struct transaction), 0,
+                                TYPE_FLAGS | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC,
+                                transaction_slots};

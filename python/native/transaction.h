@@ -1,0 +1,16 @@
+/* The base of vershm.Transaction. It has one context from its beginning until it is released. */
+#ifndef NATIVE_TRANSACTION_H
+#define NATIVE_TRANSACTION_H
+
+#include "store.h"
+
+extern PyType_Spec transaction_spec;
+
+/* Store._begin(cls) */
+PyObject *transaction_new(struct access *store, PyObject *type);
+
+/* Links the context to that of `holder`, a transaction, unless that has ended or is the same.
+ * Returns whether it has. */
+PyObject *transaction_link_to(struct context *context, PyObject *holder);
+
+#endif

@@ -1,0 +1,173 @@
+"""Transactions, and the advisory locks that are built on them."""
+
+import time
+from collections.abc import Callable
+from types import CoroutineType, TracebackType
+from typing import Any, Self, TypeVar
+
+from . import _native, waiting
+from .constants import Key, LockMode
+from .errors import ConflictError, DeadlockError
+from .retry import Retries
+
+T = TypeVar("T")
+Begun = TypeVar("Begun", bound=_native.Transaction)
+
+
+def name_mode(shared: bool) -> LockMode:
+    """Return the mode of an advisory lock."""
+    return LockMode.PESSIMISTIC_READ if shared else LockMode.PESSIMISTIC_WRITE
+
+
+class Transaction(_native.Transaction):
+    """Reads and writes that take effect together or not at all. See Store.transaction().
+
+    It has get(), read(), put(), delete(), add(), subscripts and `in`, as a store has. It sees its
+    own writes, and others see them after the commit. Any thread may use it, one at a time. One that
+    is dropped is aborted.
+    """
+
+    __slots__ = ("__weakref__",)
+
+    __iter__ = None  # Or Python would try the keys 0, 1, 2...
+
+    def _finish(self, pending: _native.Pending) -> Any:
+        return waiting.finish(pending)
+
+    def lock(
+        self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE, timeout: float | None = None
+    ) -> None:
+        """Lock the keys, whether or not their records exist, until the transaction ends.
+
+        It locks all of them or none, in an order that is the same for everybody. Raise
+        LockTimeoutError after timeout seconds, DeadlockError if this transaction has to give way,
+        and ConflictError if a record has changed since the transaction read it.
+        """
+        waiting.prepare_to_lock(self)
+        self._lock(keys, mode, waiting.to_milliseconds(timeout))
+
+    def lock_any(self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> Key | None:
+        """Lock the first key that exists and is free, and return it; or None. It never waits."""
+        waiting.prepare_to_lock(self)
+        index = self._lock_any(keys, mode)
+        return None if index is None else keys[index]
+
+    def lock_name(self, name: Key, *, shared: bool = False, timeout: float | None = None) -> None:
+        """Take the advisory lock that Store.lock() takes, until the transaction ends."""
+        waiting.prepare_to_lock(self)
+        self._lock_name(name, name_mode(shared), waiting.to_milliseconds(timeout))
+
+    def commit(self) -> None:
+        """Make all of the writes visible at once, and end the transaction, whatever happens.
+
+        Raise ConflictError if something that it read has changed.
+        """
+        try:
+            self._commit()
+        finally:
+            self._release()
+
+    def abort(self) -> None:
+        """Discard the writes and release the locks. Do nothing if the transaction has ended."""
+        self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        try:
+            if kind is None and self._is_held():
+                self._commit()
+        finally:
+            self._release()
+
+
+def begin_again(store: _native.Store, txn: Begun) -> Begun:
+    """Abort, and begin the next attempt. On the same context, a deadlock's victim keeps its age."""
+    if not txn._is_held():
+        return store._begin(type(txn))
+    txn._restart()
+    return txn
+
+
+def _attempt(txn: Transaction, function: Callable[[Transaction], T]) -> T:
+    try:
+        result = function(txn)
+    except (ConflictError, DeadlockError):
+        raise
+    except Exception:
+        # The function may have failed only because it saw a mix of two states.
+        if txn._is_held():
+            txn.validate()
+        raise
+    if isinstance(result, CoroutineType):
+        result.close()
+        raise TypeError("an async function needs the transact() of vershm.aio")
+    if txn._is_held():
+        txn._commit()
+    return result
+
+
+def transact(store: _native.Store, function: Callable[[Transaction], T], retries: Retries) -> T:
+    """See Store.transact()."""
+    txn = store._begin(Transaction)
+    try:
+        while True:
+            try:
+                return _attempt(txn, function)
+            except (ConflictError, DeadlockError) as error:
+                delay = retries.delay_after(error)
+                if delay is None:
+                    raise
+            txn = begin_again(store, txn)
+            time.sleep(delay)
+    finally:
+        txn._release()
+
+
+class LockBase:
+    """What the advisory locks of vershm and vershm.aio share."""
+
+    def __init__(
+        self, store: _native.Store, name: Key, shared: bool, timeout: float | None
+    ) -> None:
+        self._store = store
+        self._request = (name, name_mode(shared), waiting.to_milliseconds(timeout))
+        self._holds: list[tuple[object, _native.Transaction]] = []
+
+    def _keep(self, txn: _native.Transaction) -> None:
+        self._holds.append((waiting.caller(), txn))
+
+    def _give_up(self) -> None:
+        """Release the caller's hold; or another's, if the block began on another thread."""
+        owner = waiting.caller()
+        for hold in sorted(self._holds[::-1], key=lambda hold: hold[0] != owner):
+            try:
+                self._holds.remove(hold)
+            except ValueError:  # Another thread was quicker.
+                continue
+            hold[1]._release()
+            return
+
+
+class Lock(LockBase):
+    """An advisory lock, held inside `with`. It can be used again. See Store.lock()."""
+
+    def __enter__(self) -> Self:
+        txn = self._store._begin(Transaction)
+        try:
+            waiting.prepare_to_lock(txn)
+            txn._lock_name(*self._request)
+            self._keep(txn)
+        except BaseException:
+            txn._release()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._give_up()
