@@ -469,7 +469,8 @@ bool vershm_deadlock_is_broken(vershm *db);
  * notice that death by looking, usually within 50 ms. Slots are limited, so keep contexts in a
  * pool. A forked child can use a context, without its transaction and its pending call; if another
  * thread was in a call on it, the child may only close it. On overlayfs, the library runs a thread
- * for each 1024 contexts that have written, to show that their process is alive. */
+ * for each 1024 contexts that have written, to show that their process is alive. So close them
+ * before the last of your own threads calls pthread_exit(). */
 
 enum { VERSHM_NONBLOCKING = 1 };
 
@@ -497,15 +498,18 @@ vershm_status vershm_context_open(vershm *db, uint32_t flags, int32_t lock_timeo
  * an event loop can ask it of many contexts from a timer. True if no call is pending. */
 bool vershm_context_sleep(vershm *context, int32_t timeout_ms);
 
-/* Gives up the pending call, if any, as if it had timed out. So does any other call on the context
- * or its transaction, except that one which has to wait too may inherit its deadline. */
+/* Gives up the pending call, if any: its place in the queue, and the locks that a lock request has
+ * so far. A commit's transaction stays open, with any shared locks that it has made exclusive. Any
+ * other call on the context or its transaction does the same, except that one which has to wait too
+ * may inherit the deadline. */
 void vershm_context_cancel(vershm *context);
 
 /* Says that the task which uses `context` also holds locks through the context `holder`. The two
  * then count as one in the search for deadlocks, like a thread's two handles: waiting for the
  * other's lock gives VERSHM_DEADLOCK at once. Link whichever of them is about to lock or wait. This
- * counts as a use of both, but leaves a pending call of `holder` be. A NULL holder parts the
- * context from all others: do that to both, before they go back into a pool. */
+ * counts as a use of both, but leaves a pending call of `holder` be. A holder that has never
+ * written or locked changes nothing. A NULL holder parts the context from all others: do that to
+ * both, before they go back into a pool. */
 vershm_status vershm_context_link(vershm *context, vershm *holder);
 
 /* Like vershm_last_error(), for the last failure of a call on the context or on its open

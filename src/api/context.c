@@ -58,14 +58,13 @@ static vershm_status link_contexts(vershm *context, vershm *holder)
     if (status != VERSHM_OK)
         return status;
     context_cancel(context->context);
-    /* A holder without a client has no locks. */
-    if (holder && (!holder->handle || holder->context->session.attached_as == NO_CLIENT))
-        holder = NULL;
-    if (!session->actor.store->file.writable || (!holder && !session->actor.client))
+    /* Without a client there are no locks, and no name to take or to give up. */
+    const struct context *named = context_of(holder ? holder : context);
+    if (!session->actor.store->file.writable || named->session.attached_as == NO_CLIENT ||
+        !named->face.handle)
         return VERSHM_OK;
-    if ((status = session_enter(context, TO_WRITE, &session)) == VERSHM_OK)
-        context_link(context->context, context_of(holder));
-    return status;
+    status = session_enter(context, TO_WRITE, &session);
+    return status == VERSHM_OK ? context_link(context->context, context_of(holder)) : status;
 }
 
 vershm_status vershm_context_link(vershm *context, vershm *holder)

@@ -128,16 +128,23 @@ struct clearing {
     uint64_t count;
 };
 
+/* A pending call keeps its place and its deadline while its repeat deletes the keys that come
+ * before the awaited one. Such a context never sleeps, so nothing can unwind from those deletes. */
+static struct context *paused_for_another(const vershm *db, vershm_bytes key)
+{
+    struct context *context = db->context;
+    if (!context || context->pause.kind == PAUSE_NONE)
+        return NULL;
+    uint64_t hash = key_make(&context->session.actor, key.data, (uint32_t)key.size).hash;
+    return hash != context->pause.waiter.hash ? context : NULL;
+}
+
 static vershm_status delete_visited(vershm_bytes key, vershm_bytes value, uint64_t version,
                                     void *context)
 {
     (void)value, (void)version;
     struct clearing *clearing = context;
-    /* A pending call keeps its place while its repeat deletes the keys that come before. Only a
-     * context that never sleeps can have one, and so nothing can unwind from here. */
-    struct context *paused = clearing->db->context;
-    if (paused && paused->pause.kind == PAUSE_NONE)
-        paused = NULL;
+    struct context *paused = paused_for_another(clearing->db, key);
     if (paused)
         paused->in_inner_call = true;
     vershm_status status = vershm_delete(clearing->db, key, VERSHM_ANY, NULL);

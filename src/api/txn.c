@@ -328,7 +328,7 @@ void vershm_abort(vershm_txn *txn_token)
     struct txn *txn = txn_find(txn_token);
     if (!txn)
         return;
-    if (unlikely(txn->pause))
-        pause_end(txn->actor, txn->pause);
+    if (unlikely(token_is_of_context((uintptr_t)txn_token)))
+        context_end_txn(context_of_token((uintptr_t)txn_token));
     txn_end(txn);
 }

@@ -104,6 +104,10 @@ static bool clear_dead(struct actor *actor, const struct wait *wait,
         return (wait->idle || (!patient && !wait->skips)) &&
                recovery_reap(actor, obstacle->line.ahead);
     bool in_doubt = patient ? first && wait->idle : !wait->skips || obstacle->mutex == MUTEX_NONE;
+    /* Nothing else shows the death of a holder without a mutex, and the first may never get through
+     * a whole nap: it may be cancelled, or be woken by each who leaves the line. */
+    if (!in_doubt && patient && first && obstacle->mutex == MUTEX_NONE)
+        return queue_probe(actor, obstacle->holder);
     if (!in_doubt || client_is_alive(actor, obstacle->holder))
         return false;
     (void)recovery_evict(actor, obstacle->holder, obstacle->holder_status);

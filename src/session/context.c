@@ -100,6 +100,12 @@ struct context *context_of_token(uint64_t token)
     return is_open ? context : NULL;
 }
 
+void context_end_txn(struct context *context)
+{
+    pause_end(&context->session.actor, &context->pause);
+    atomic_store_explicit(&context->token, 0, memory_order_relaxed);
+}
+
 void context_cancel(struct context *context)
 {
     session_notice_fork();
@@ -129,16 +135,20 @@ OUT_OF_LINE vershm_status context_return(struct context *context, vershm_status 
     return status;
 }
 
-void context_link(struct context *context, const struct context *holder)
+vershm_status context_link(struct context *context, const struct context *holder)
 {
+    /* Its own name may live on in a context that was linked to it, so parting takes a new one. */
+    uint64_t name = holder ? holder->thread.name : 0;
+    vershm_status status = session_draw_name(&name);
+    if (status != VERSHM_OK)
+        return status;
     struct actor *actor = &context->session.actor;
     struct locker *locker = &context->thread.locker;
     locker->locking += (uint32_t)(holder != NULL) - context->linked;
     context->linked = holder;
     if (holder)
         locker->born_ns = holder->thread.locker.born_ns;
-    /* Its own name may live on in a context that was linked to it, so parting takes a new one. */
-    actor->thread_name = context->thread.name =
-        holder ? holder->thread.name : actor_random(actor) | 1;
-    store_seq(&actor->client->thread, actor->thread_name);
+    actor->thread_name = context->thread.name = name;
+    store_seq(&actor->client->thread, name);
+    return VERSHM_OK;
 }

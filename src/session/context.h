@@ -34,10 +34,13 @@ INTERNAL struct context *context_of_token(uint64_t token);
 /* Keeps the text of a failure, and keeps or gives up a pending call's place. Returns the status. */
 INTERNAL vershm_status context_return(struct context *context, vershm_status status);
 
+/* Due as its transaction ends. A late call with that token then leaves the context untouched. */
+INTERNAL void context_end_txn(struct context *context);
+
 INTERNAL void context_cancel(struct context *context);
 
 /* For a context that has a client and no pending call. `holder` has a client too, or is NULL. */
-INTERNAL void context_link(struct context *context, const struct context *holder);
+INTERNAL vershm_status context_link(struct context *context, const struct context *holder);
 
 /* Ends an API call on what may be a context. */
 HOT vershm_status session_return(vershm *db, vershm_status status)

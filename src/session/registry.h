@@ -62,7 +62,7 @@ struct context {
     bool linked;            /* Its locker counts the locks of another context as one transaction. */
     bool in_inner_call;     /* The call that is returning is only a part of the caller's. */
     uint32_t number;        /* Its place in the table of contexts. */
-    _Atomic uint64_t token; /* Of its latest transaction. 0: none since it was opened. */
+    _Atomic uint64_t token; /* Of its open transaction, or 0. */
     struct context *next_free;
     struct failure failure;
 };

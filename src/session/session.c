@@ -261,18 +261,26 @@ static vershm_status mark_in_use(struct store *store)
     return status;
 }
 
+vershm_status session_draw_name(uint64_t *name)
+{
+    while (!*name)
+        if (!os_random(name, sizeof *name))
+            return fail_system("cannot get random bytes");
+    return VERSHM_OK;
+}
+
 static vershm_status take_client(struct session *session)
 {
     struct actor *actor = &session->actor;
     struct thread *thread = session->thread;
-    while (!thread->name)
-        if (!os_random(&thread->name, sizeof thread->name))
-            return fail_system("cannot get random bytes");
+    vershm_status status = session_draw_name(&thread->name);
+    if (status != VERSHM_OK)
+        return status;
     actor->thread_name = thread->name;
     if (!thread->context || !identity_is_witnessed(actor->store->presence.identity))
         return recovery_attach(actor);
     registry_lock();
-    vershm_status status = keeper_attach(thread->context);
+    status = keeper_attach(thread->context);
     registry_unlock();
     return status;
 }

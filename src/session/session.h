@@ -43,6 +43,9 @@ static inline void session_come_back(struct session *session)
         pause_come_back(&session->actor, session->txn.pause);
 }
 
+/* Makes a random name for a thread, unless *name is one already. */
+INTERNAL vershm_status session_draw_name(uint64_t *name);
+
 /* For a call that needs the process's generation, but has no session. */
 INTERNAL void session_notice_fork(void);
 
