@@ -169,7 +169,8 @@ static PyObject *pending_link(struct pending *pending, PyObject *holder)
     if (!may_go_on(pending))
         return NULL;
     /* A lock request is linked before it starts, and linking would cost it its place. */
-    return pending->call.mode ? Py_NewRef(Py_True) : transaction_link_to(pending->context, holder);
+    return pending->call.is_lock_request ? Py_NewRef(Py_None)
+                                         : transaction_link_to(pending->context, holder);
 }
 
 static PyObject *pending_cancel(struct pending *pending, PyObject *unused)

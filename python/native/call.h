@@ -24,6 +24,7 @@ struct operation {
 struct call {
     const struct operation *operation;
     bool is_long;
+    bool is_lock_request;
     struct data key;
     struct data value;
     const vershm_bytes *keys; /* They lie in the value's owner. */

@@ -29,29 +29,32 @@ static vershm_status run_begin(struct call *call, struct context *context)
     return vershm_begin(context->db, &context->txn);
 }
 
-static const struct operation begin_operation = {run_begin, result_none};
-
-static PyObject *transaction_restart(struct transaction *transaction, PyObject *unused)
+/* It takes over the context of `previous`, if there is one and no call is under way on it. */
+static PyObject *begin_like(struct access *model, PyObject *type, struct transaction *previous)
 {
-    (void)unused;
-    transaction->calls = 0;
-    transaction->access.large_writes = false;
-    return access_call(&transaction->access, &(struct call){.operation = &begin_operation});
-}
-
-PyObject *transaction_new(struct access *store, PyObject *type)
-{
-    struct transaction *transaction = object_new(type, store->handle->state->transaction_type);
+    static const struct operation operation = {run_begin, result_none};
+    struct transaction *transaction = object_new(type, model->handle->state->transaction_type);
     if (!transaction)
         return NULL;
-    access_init(&transaction->access, store->handle, &store->codec);
+    access_init(&transaction->access, model->handle, &model->codec);
     transaction->access.enter = enter_transaction;
-    transaction->context = context_take(store->handle);
-    PyObject *begun = transaction->context ? transaction_restart(transaction, NULL) : NULL;
+    if (previous && previous->context && previous->context->users == 1) {
+        transaction->context = previous->context;
+        previous->context = NULL;
+    } else {
+        transaction->context = context_take(model->handle);
+    }
+    struct call call = {.operation = &operation};
+    PyObject *begun = transaction->context ? access_call(&transaction->access, &call) : NULL;
     if (!begun)
         Py_CLEAR(transaction);
     Py_XDECREF(begun);
     return (PyObject *)transaction;
+}
+
+PyObject *transaction_new(struct access *store, PyObject *type)
+{
+    return begin_like(store, type, NULL);
 }
 
 /* A call that is under way has a use of the context too, and finds it abandoned. */
@@ -62,7 +65,7 @@ static void release_transaction(struct transaction *transaction)
         return;
     transaction->context = NULL;
     context->abandoned = true;
-    if (!context->working_in)
+    if (!context_is_working(context))
         vershm_abort(context->txn);
     context_release(context);
 }
@@ -72,6 +75,17 @@ static PyObject *transaction_release(struct transaction *transaction, PyObject *
     (void)unused;
     release_transaction(transaction);
     Py_RETURN_NONE;
+}
+
+/* Ends this one, and begins the next attempt. That is a new object, so that whatever still uses
+ * this one cannot write into it; but on the same context, so that a victim keeps its age. */
+static PyObject *transaction_successor(struct transaction *transaction, PyObject *unused)
+{
+    (void)unused;
+    PyObject *type = (PyObject *)Py_TYPE(&transaction->access.object);
+    PyObject *successor = begin_like(&transaction->access, type, transaction);
+    release_transaction(transaction);
+    return successor;
 }
 
 static void transaction_dealloc(struct transaction *transaction)
@@ -95,9 +109,9 @@ PyObject *transaction_link_to(struct context *context, PyObject *holder)
     }
     struct context *held = ((struct transaction *)holder)->context;
     /* One that is working has passed to another thread, and is no longer the caller's. */
-    if (!held || held == context || !held->db || held->working_in)
-        Py_RETURN_FALSE;
-    return context_link(context, held) ? Py_NewRef(Py_True) : NULL;
+    if (!held || held == context || !held->db || context_is_working(held))
+        Py_RETURN_NONE;
+    return context_link(context, held) ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *transaction_link(struct access *transaction, PyObject *holder)
@@ -164,7 +178,7 @@ static vershm_status run_lock_any(struct call *call, struct context *context)
 static PyObject *lock_keys(struct access *transaction, PyObject *arguments,
                            const struct operation *operation)
 {
-    struct call call = {.operation = operation};
+    struct call call = {.operation = operation, .is_lock_request = true};
     PyObject *keys = NULL;
     if (!PyArg_ParseTuple(arguments, "O!i|i", &PyTuple_Type, &keys, &call.mode, &call.timeout_ms) ||
         !pack_keys(keys, &call))
@@ -187,7 +201,7 @@ static PyObject *transaction_lock_any(struct access *transaction, PyObject *argu
 static PyObject *transaction_lock_name(struct access *transaction, PyObject *arguments)
 {
     static const struct operation operation = {run_lock_name, result_none};
-    struct call call = {.operation = &operation};
+    struct call call = {.operation = &operation, .is_lock_request = true};
     PyObject *name = NULL;
     if (!PyArg_ParseTuple(arguments, "Oii", &name, &call.mode, &call.timeout_ms) ||
         !argument_key(name, &call.key))
@@ -255,7 +269,7 @@ static PyMethodDef transaction_methods[] = {
     {"_lock_name", METHOD(transaction_lock_name), METH_VARARGS, NULL},
     {"_link", METHOD(transaction_link), METH_O, NULL},
     {"_commit", METHOD(transaction_commit), METH_NOARGS, NULL},
-    {"_restart", METHOD(transaction_restart), METH_NOARGS, NULL},
+    {"_successor", METHOD(transaction_successor), METH_NOARGS, NULL},
     {"_release", METHOD(transaction_release), METH_NOARGS, NULL},
     {"_is_held", METHOD(transaction_is_held), METH_NOARGS, NULL},
     {0},

@@ -10,7 +10,7 @@ extern PyType_Spec transaction_spec;
 PyObject *transaction_new(struct access *store, PyObject *type);
 
 /* Links the context to that of `holder`, a transaction, unless that has ended or is the same.
- * Returns whether it has. */
+ * Returns None. */
 PyObject *transaction_link_to(struct context *context, PyObject *holder);
 
 #endif

@@ -1,9 +1,9 @@
 """Caching a function's results, so that one process computes each and the others wait for it."""
 
-import dataclasses
 import functools
 import hashlib
 import inspect
+import io
 import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -18,29 +18,33 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
 
 def _spell(value: Any) -> str:
-    """Spell an argument the same way in every process, which pickle alone does not.
+    """Spell an argument so that no two that differ come out alike.
 
-    Its output follows the order of a set, and which equal strings are one object.
+    Equal ones should come out alike in every process, which a set's pickle does not.
     """
     kind = type(value)
     if kind in _PLAIN:
-        return repr(value)
-    if kind in (tuple, list):
-        parts = list(map(_spell, value))
+        return hex(value) if kind is int else repr(value)
+    if kind in (tuple, list, dict):
+        parts = list(map(_spell, value.items() if kind is dict else value))
     elif kind in (set, frozenset):
         parts = sorted(map(_spell, value))
-    elif kind is dict:
-        parts = sorted(map(_spell, value.items()))
-    elif dataclasses.is_dataclass(kind):
-        parts = [_spell(getattr(value, field.name)) for field in dataclasses.fields(value)]
     else:
-        try:
-            return "#" + pickle.dumps(value, 5).hex()
-        except Exception as error:
-            raise TypeError(
-                f"memoize cannot make a key from a {kind.__name__}; give it key="
-            ) from error
-    return f"{_full_name(kind)}({','.join(parts)})"
+        parts = [_pickled(value).hex()]
+    return f"{kind.__name__}({','.join(parts)})"
+
+
+def _pickled(value: Any) -> bytes:
+    output = io.BytesIO()
+    pickler = pickle.Pickler(output, 5)
+    pickler.fast = True  # Or the bytes would show which equal strings are one object.
+    try:
+        pickler.dump(value)
+    except Exception as error:
+        raise TypeError(
+            f"memoize cannot make a key from a {type(value).__name__}; give it key="
+        ) from error
+    return output.getvalue()
 
 
 def _full_name(named: Any) -> str:

@@ -5,13 +5,12 @@ from collections.abc import Callable
 from types import CoroutineType, TracebackType
 from typing import Any, Self, TypeVar
 
-from . import _native, waiting
+from . import _native, owners, waiting
 from .constants import Key, LockMode
 from .errors import ConflictError, DeadlockError
 from .retry import Retries
 
 T = TypeVar("T")
-Begun = TypeVar("Begun", bound=_native.Transaction)
 
 
 def name_mode(shared: bool) -> LockMode:
@@ -19,15 +18,13 @@ def name_mode(shared: bool) -> LockMode:
     return LockMode.PESSIMISTIC_READ if shared else LockMode.PESSIMISTIC_WRITE
 
 
-class Transaction(_native.Transaction):
+class Transaction(owners.Ownable):
     """Reads and writes that take effect together or not at all. See Store.transaction().
 
     It has get(), read(), put(), delete(), add(), subscripts and `in`, as a store has. It sees its
     own writes, and others see them after the commit. Any thread may use it, one at a time. One that
     is dropped is aborted.
     """
-
-    __slots__ = ("__weakref__",)
 
     __iter__ = None  # Or Python would try the keys 0, 1, 2...
 
@@ -43,18 +40,18 @@ class Transaction(_native.Transaction):
         LockTimeoutError after timeout seconds, DeadlockError if this transaction has to give way,
         and ConflictError if a record has changed since the transaction read it.
         """
-        waiting.prepare_to_lock(self)
+        owners.prepare_to_lock(self)
         self._lock(keys, mode, waiting.to_milliseconds(timeout))
 
     def lock_any(self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> Key | None:
         """Lock the first key that exists and is free, and return it; or None. It never waits."""
-        waiting.prepare_to_lock(self)
+        owners.prepare_to_lock(self)
         index = self._lock_any(keys, mode)
         return None if index is None else keys[index]
 
     def lock_name(self, name: Key, *, shared: bool = False, timeout: float | None = None) -> None:
         """Take the advisory lock that Store.lock() takes, until the transaction ends."""
-        waiting.prepare_to_lock(self)
+        owners.prepare_to_lock(self)
         self._lock_name(name, name_mode(shared), waiting.to_milliseconds(timeout))
 
     def commit(self) -> None:
@@ -72,6 +69,7 @@ class Transaction(_native.Transaction):
         self._release()
 
     def __enter__(self) -> Self:
+        self._own()
         return self
 
     def __exit__(
@@ -87,15 +85,8 @@ class Transaction(_native.Transaction):
             self._release()
 
 
-def begin_again(store: _native.Store, txn: Begun) -> Begun:
-    """Abort, and begin the next attempt. On the same context, a deadlock's victim keeps its age."""
-    if not txn._is_held():
-        return store._begin(type(txn))
-    txn._restart()
-    return txn
-
-
 def _attempt(txn: Transaction, function: Callable[[Transaction], T]) -> T:
+    txn._own()
     try:
         result = function(txn)
     except (ConflictError, DeadlockError):
@@ -124,7 +115,7 @@ def transact(store: _native.Store, function: Callable[[Transaction], T], retries
                 delay = retries.delay_after(error)
                 if delay is None:
                     raise
-            txn = begin_again(store, txn)
+            txn = txn._successor()
             time.sleep(delay)
     finally:
         txn._release()
@@ -138,20 +129,17 @@ class LockBase:
     ) -> None:
         self._store = store
         self._request = (name, name_mode(shared), waiting.to_milliseconds(timeout))
-        self._holds: list[tuple[object, _native.Transaction]] = []
-
-    def _keep(self, txn: _native.Transaction) -> None:
-        self._holds.append((waiting.caller(), txn))
+        self._holds: list[owners.Ownable] = []
 
     def _give_up(self) -> None:
         """Release the caller's hold; or another's, if the block began on another thread."""
-        owner = waiting.caller()
-        for hold in sorted(self._holds[::-1], key=lambda hold: hold[0] != owner):
+        owner = owners.caller()
+        for hold in sorted(self._holds[::-1], key=lambda hold: hold._owner != owner):
             try:
                 self._holds.remove(hold)
             except ValueError:  # Another thread was quicker.
                 continue
-            hold[1]._release()
+            hold._release()
             return
 
 
@@ -161,9 +149,10 @@ class Lock(LockBase):
     def __enter__(self) -> Self:
         txn = self._store._begin(Transaction)
         try:
-            waiting.prepare_to_lock(txn)
+            txn._own()
+            owners.prepare_to_lock(txn)
             txn._lock_name(*self._request)
-            self._keep(txn)
+            self._holds.append(txn)
         except BaseException:
             txn._release()
             raise

@@ -1,23 +1,15 @@
-"""Waiting for a pending call, and knowing which locks the waiter holds meanwhile.
+"""Waiting for a pending call.
 
 The extension never sleeps inside a call. It returns a Pending, which keeps its place in the queue.
 Sleeping here, in slices, lets signal handlers run and a close be noticed.
-
-Each transaction has a context of its own, which the library takes for a party of its own. So the
-transactions that one thread or task has locks in are linked, and a deadlock through several of them
-is found like any other.
 """
 
-import contextvars
 import math
-import sys
-import threading
 import time
 import types
-import weakref
 from typing import Any
 
-from . import _native
+from . import _native, owners
 from .errors import InvalidError
 
 SLICE_MS = 70
@@ -41,41 +33,6 @@ def poll_interval(quiet: float) -> float:
     return min(max(quiet / 16, 0.001), 0.02)
 
 
-def caller() -> object:
-    """Identify the running task, or else the thread or greenlet."""
-    current_task = getattr(sys.modules.get("asyncio"), "current_task", None)
-    try:
-        return (current_task and current_task()) or threading.get_ident()
-    except RuntimeError:
-        return threading.get_ident()
-
-
-# A task or a thread can inherit this variable, so each entry also says whose it is.
-_Entry = tuple[object, weakref.ref[_native.Transaction]]
-_locking: contextvars.ContextVar[tuple[_Entry, ...]] = contextvars.ContextVar("vershm", default=())
-
-
-def _locking_transactions(owner: object) -> list[_native.Transaction]:
-    found = (reference() for whose, reference in _locking.get() if whose == owner)
-    return [txn for txn in found if txn is not None and txn._is_held()]
-
-
-def prepare_to_lock(txn: _native.Transaction) -> None:
-    """Note that the caller is about to lock in txn."""
-    owner = caller()
-    others = [other for other in _locking_transactions(owner) if other is not txn]
-    if others:
-        txn._link(others[-1])
-    _locking.set(tuple([(owner, weakref.ref(each)) for each in (*others, txn)]))
-
-
-def prepare_to_wait(pending: _native.Pending) -> None:
-    """Tell the library of the locks that the caller holds, unless it knows."""
-    for holder in _locking_transactions(caller()):
-        if pending.link(holder):
-            return
-
-
 def _sleep_until_due(pending: _native.Pending, began: float) -> None:
     # Under gevent or eventlet, a real sleep would stop the greenlet that holds the lock too.
     if isinstance(time.sleep, types.BuiltinFunctionType):
@@ -89,7 +46,7 @@ def _sleep_until_due(pending: _native.Pending, began: float) -> None:
 def finish(pending: _native.Pending) -> Any:
     """Wait until the call has ended, and return its result."""
     try:
-        prepare_to_wait(pending)
+        owners.prepare_to_wait(pending)
         began = time.monotonic()
         while True:
             _sleep_until_due(pending, began)

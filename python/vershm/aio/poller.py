@@ -6,9 +6,10 @@ moving and seldom while they are not, and at once after the loop's own tasks wri
 """
 
 import asyncio
+import contextvars
 from typing import TypeVar, cast
 
-from .. import _native, waiting
+from .. import _native, owners, waiting
 
 T = TypeVar("T")
 
@@ -19,37 +20,33 @@ class _Poller:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._sleepers: dict[_native.Pending, asyncio.Future[None]] = {}
-        self._next_poll: asyncio.Handle | None = None
-        self._is_hurried = False
+        self._next_poll: asyncio.TimerHandle | None = None
         self._moved_at = 0.0
         self._calls = 0
 
-    def _schedule(self, delay: float) -> None:
+    def poll_within(self, delay: float) -> None:
+        when = self._loop.time() + delay
         if self._next_poll:
+            if self._next_poll.when() <= when:
+                return
             self._next_poll.cancel()
-        self._is_hurried = not delay
-        self._next_poll = self._loop.call_later(delay, self._poll)
+        # In no task's context, whose variables the timer would keep alive.
+        self._next_poll = self._loop.call_at(when, self._poll, context=contextvars.Context())
 
     def _poll(self) -> None:
         self._next_poll = None
-        self._is_hurried = False
         for pending in [pending for pending in self._sleepers if pending.is_due()]:
             woken = self._sleepers.pop(pending)
             if not woken.done():
                 woken.set_result(None)
-        self._schedule(waiting.poll_interval(self._loop.time() - self._moved_at))
-
-    def hurry(self) -> None:
-        if not self._is_hurried:
-            self._schedule(0)
+        self.poll_within(waiting.poll_interval(self._loop.time() - self._moved_at))
 
     async def finish(self, pending: _native.Pending) -> object:
         self._calls += 1
         self._moved_at = self._loop.time()
-        if not self._is_hurried:
-            self._schedule(waiting.poll_interval(0))
+        self.poll_within(waiting.poll_interval(0))
         try:
-            waiting.prepare_to_wait(pending)
+            owners.prepare_to_wait(pending)
             result: object = pending
             while result is pending:
                 if not pending.is_due():
@@ -67,7 +64,7 @@ class _Poller:
         if self._calls and not self._loop.is_closed():
             # The next in line may be here too.
             self._moved_at = self._loop.time()
-            self.hurry()
+            self.poll_within(0)
         elif not self._calls:
             _pollers.pop(self._loop, None)
             if self._next_poll:
@@ -86,7 +83,7 @@ def announce() -> None:
     except RuntimeError:
         return
     if poller:
-        poller.hurry()
+        poller.poll_within(0)
 
 
 async def outcome(result: T) -> T:

@@ -6,21 +6,19 @@ from collections.abc import Awaitable, Callable
 from types import TracebackType
 from typing import Any, Self, TypeVar, cast
 
-from .. import _native, waiting
+from .. import _native, owners, waiting
 from .._native import Record
 from ..constants import Key, LockMode, Ttl
 from ..errors import ConflictError, DeadlockError
 from ..retry import Retries
-from ..transaction import LockBase, begin_again, name_mode
+from ..transaction import LockBase, name_mode
 from .poller import announce, outcome
 
 T = TypeVar("T")
 
 
-class Core(_native.Transaction):
+class Core(owners.Ownable):
     """A transaction whose calls return a Pending instead of waiting."""
-
-    __slots__ = ("__weakref__",)
 
     def _finish(self, pending: _native.Pending) -> _native.Pending:
         return pending
@@ -87,12 +85,12 @@ class Transaction:
         self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE, timeout: float | None = None
     ) -> None:
         """Lock all of the keys until the transaction ends. If it is cancelled, it locks none."""
-        waiting.prepare_to_lock(self._core)
+        owners.prepare_to_lock(self._core)
         await outcome(self._core._lock(keys, mode, waiting.to_milliseconds(timeout)))
 
     async def lock_any(self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> Key | None:
         """Lock the first key that exists and is free, and return it; or None. It never waits."""
-        waiting.prepare_to_lock(self._core)
+        owners.prepare_to_lock(self._core)
         index = self._core._lock_any(keys, mode)
         return None if index is None else keys[index]
 
@@ -100,7 +98,7 @@ class Transaction:
         self, name: Key, *, shared: bool = False, timeout: float | None = None
     ) -> None:
         """Take the advisory lock that Store.lock() takes, until the transaction ends."""
-        waiting.prepare_to_lock(self._core)
+        owners.prepare_to_lock(self._core)
         timeout_ms = waiting.to_milliseconds(timeout)
         await outcome(self._core._lock_name(name, name_mode(shared), timeout_ms))
 
@@ -117,6 +115,7 @@ class Transaction:
         announce()
 
     async def __aenter__(self) -> Self:
+        self._core._own()
         return self
 
     async def __aexit__(
@@ -132,6 +131,7 @@ Body = Callable[[Transaction], Awaitable[T] | T]
 
 
 async def _attempt(core: Core, function: Body[T]) -> T:
+    core._own()
     try:
         result = function(Transaction(core))
         if inspect.isawaitable(result):
@@ -158,7 +158,7 @@ async def transact(store: _native.Store, function: Body[T], retries: Retries) ->
                 delay = retries.delay_after(error)
                 if delay is None:
                     raise
-            core = begin_again(store, core)
+            core = core._successor()
             announce()
             await asyncio.sleep(delay)
     finally:
@@ -172,9 +172,10 @@ class Lock(LockBase):
     async def __aenter__(self) -> Self:
         core = self._store._begin(Core)
         try:
-            waiting.prepare_to_lock(core)
+            core._own()
+            owners.prepare_to_lock(core)
             await outcome(core._lock_name(*self._request))
-            self._keep(core)
+            self._holds.append(core)
         except BaseException:
             core._release()
             raise
