@@ -4,7 +4,8 @@
  *          and locks given back, on up to three keys. A waiter that holds locks searches for a
  *          cycle before each sleep, a vertex at a time, and checks what it finds. It may give up.
  *          A victim may start again. An exclusive newcomer may take a free lock out of turn. One
- *          waiter may be of release 1.0, which shows no age and searches the earlier waiters.
+ *          waiter may be of release 1.0, which shows no age and searches the earlier waiters. A
+ *          context may go away instead of sleeping, and give its wait up by making another call.
  * Checks   A victim was on a cycle at some instant of its search. It was that cycle's one victim:
  *          the youngest or, beside release 1.0, the last to arrive. It began after the one that it
  *          makes way for, counting from their first attempts. Every transaction ends.
@@ -13,7 +14,7 @@
  *          A thread's handles count as one client. Times are kept only as an order, and a
  *          ticket shows at the instant that it names.
  * Mirrors  src/locks/deadlock.c, src/locks/ticket.h, wait_once() and queue_wait() in
- *          src/locks/queue.c, settle_age() in src/txn/txn.c */
+ *          src/locks/queue.c, settle_age() in src/txn/txn.c, src/locks/pause.c */
 #include "common.pml"
 
 #define CLIENTS 3
@@ -34,6 +35,7 @@ promise victims_are_on_cycles, one_victim_a_cycle, victims_keep_their_age;
 #define WRITE (16 | EXCLUSIVE) /* Waits as exclusive, and holds nothing. */
 #define GIVE_BACK 32
 #define IMPATIENT 64
+#define PAUSES 128
 
 /* The bytes are sets of clients, but for `wanted` and `scripts`. */
 byte holders[KEYS];
@@ -223,7 +225,7 @@ inline find_cycle() {
     od
 }
 
-mtype = {TRY, GRANTED, GAVE_UP, VICTIM};
+mtype = {TRY, GRANTED, GAVE_UP, VICTIM, AWAY};
 
 inline fall_victim() {
     note_cycles();
@@ -269,7 +271,8 @@ inline wait_once() {
     is_held = false;
     if
     :: outcome
-    :: else -> !is(informed)
+    :: !outcome -> !is(informed)
+    :: !outcome && (request & PAUSES) -> outcome = AWAY
     fi
 }
 
@@ -289,6 +292,17 @@ inline try_lock() {
     fi
 }
 
+/* Ends a wait; or for one that was away, begins its next call. */
+inline come_back() {
+    note_cycles();
+    waiting = waiting & ~(outcome == TRY -> 0 : bit_of(me));
+#ifndef TRIERS_COUNT_AS_WAITING
+    remove_from(showing_age);
+#endif
+    add_to(trying);
+    informed = 0
+}
+
 inline queue_wait() {
     d_step {
         showing_age = showing_age | (holds_locks && !old -> bit_of(me) : 0);
@@ -302,13 +316,12 @@ inline queue_wait() {
     :: else -> break
     od;
     atomic {
-        note_cycles();
-        waiting = waiting & ~(outcome == TRY -> 0 : bit_of(me));
-#ifndef TRIERS_COUNT_AS_WAITING
-        remove_from(showing_age);
+        if
+#ifdef NEXT_CALL_STAYS_AWAY
+        :: outcome == AWAY
 #endif
-        add_to(trying);
-        informed = 0
+        :: else -> come_back()
+        fi
     }
 }
 
@@ -318,23 +331,45 @@ inline queue_leave() {
     earlier[me] = 0; wanted[me] = 0; informed = 0
 }
 
+/* A ticket that was left with a pause stays until the next call ends, or has to wait itself. */
+inline leave_if_queued() {
+    if
+    :: is(queued) -> note_cycles(); remove_from(waiting); queue_leave()
+    :: else
+    fi
+}
+
+/* Even if it has not come back, it is truly waiting until its next call has an effect. */
+inline note_cycles_if_queued() {
+    if
+    :: is(queued) -> note_cycles()
+    :: else
+    fi
+}
+
 inline lock_acquire() {
     atomic {
+        note_cycles_if_queued();
         if
         :: !is_behind || ((request & EXCLUSIVE) && !was_victim) -> try_lock()
         :: is_behind
         fi
     }
     if
-    :: !outcome ->
+    :: atomic { !outcome -> leave_if_queued() }
         do
         :: outcome == TRY -> d_step { try_lock() }
         :: !outcome -> queue_wait()
         :: else -> break
         od;
-        atomic { queue_leave() }
     :: else
-    fi
+    fi;
+    atomic {
+        if
+        :: outcome != AWAY -> leave_if_queued()
+        :: else
+        fi
+    }
 }
 
 inline give_back(key) {
@@ -371,7 +406,8 @@ proctype client(byte me; bool old; byte retries) {
         step++;
         outcome = 0;
         if
-        :: atomic { request & GIVE_BACK -> give_back(key_of(request)) }
+        :: atomic { request & GIVE_BACK -> note_cycles_if_queued(); give_back(key_of(request)) }
+            atomic { leave_if_queued() }
         :: request & (SHARED | EXCLUSIVE) -> lock_acquire()
         :: !request -> break
         fi
@@ -427,6 +463,8 @@ init {
         :: script(0, NEW, S(A), X(B)); script(1, NEW, X(B), S(A)); script(2, NEW, X(A), 0)
         :: long_script(0, NEW, X(B), GIVE_BACK | B, X(C), X(A)); script(1, NEW, X(A), X(B))
         :: script(0, NEW, X(A), WRITE | B); long_script(1, NEW, X(B), GIVE_BACK | B, X(B), X(A))
+        :: long_script(0, NEW, X(A), X(B) | PAUSES, GIVE_BACK | A, 0); script(1, NEW, X(B), X(A))
+        :: long_script(0, NEW, X(A), X(B) | PAUSES, X(C), 0); script(1, NEW, X(B), X(C))
 #endif
         fi
     }

@@ -57,6 +57,15 @@ broken_variants = {
     ['UNDO_WAKES_NOBODY', 'nobody_is_stuck'],
     ['WAKE_NOT_PASSED_ON', 'nobody_is_stuck'],
   ],
+  'away': [
+    ['DUE_IGNORES_TURN', 'nobody_is_stuck'],
+    ['AWAY_HIDES_VISIT', 'nobody_is_stuck'],
+    ['HOLDER_WAKES_NOBODY', 'nobody_is_stuck'],
+    ['HOLDER_WAKES_TOO_SOON', 'nobody_is_stuck'],
+    ['UPGRADE_NOT_WOKEN', 'nobody_is_stuck'],
+    ['TURN_READ_LATE', 'nobody_is_stuck'],
+    ['CANCEL_WAKES_NOBODY', 'nobody_is_stuck'],
+  ],
   'sharing': [
     ['UPGRADE_IGNORES_SHARERS', 'locks_exclude'],
     ['JOIN_BY_STORE', 'locks_exclude'],
@@ -81,6 +90,7 @@ broken_variants = {
     ['LOCKS_NOT_REREAD', 'victims_are_on_cycles'],
     ['TICKETS_NOT_REREAD', 'victims_are_on_cycles', 'SOAK'],
     ['TRIERS_COUNT_AS_WAITING', 'victims_are_on_cycles'],
+    ['NEXT_CALL_STAYS_AWAY', 'victims_are_on_cycles'],
     ['VICTIM_LOSES_AGE', 'victims_keep_their_age', 'SOAK'],
     ['AGELESS_CYCLES_IGNORED', 'nobody_is_stuck'],
     ['NOBODY_SKIPS', 'nobody_is_stuck'],
