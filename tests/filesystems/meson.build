@@ -60,7 +60,7 @@ endforeach
 
 # Each step of taking, adopting and leaving a slot that has a witness, with real kills. The scenes
 # of expiry, eviction and packing do not bear on that, and are left to the soak.
-on_liveness = '@(backup|commit|full|heap|index|large|locks|rec*|results|wakeups)/*'
+on_liveness = '@(backup|commit|contexts|full|heap|index|large|locks|rec*|results|wakeups)/*'
 foreach suite, run : {'filesystems': ['glance', on_liveness], 'soak': ['short', '*']}
   test('steps on overlayfs, ' + run[0], on_filesystem,
     args: ['overlayfs', test_steps, '--filter', run[1]],

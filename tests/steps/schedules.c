@@ -30,6 +30,13 @@ Test(schedules, locks_exclude_and_nobody_is_stuck)
             SAW_QUEUE | SAW_DEADLOCK | SAW_RECOVERY);
 }
 
+Test(schedules, contexts_and_threads_share_locks)
+{
+    explore(&(struct theme){prepare_accounts, .locks = true, .contexts = true, .count = 150,
+                            .calls = 1 << CALL_TRANSACTION},
+            SAW_QUEUE | SAW_DEADLOCK | SAW_RECOVERY);
+}
+
 Test(schedules, results_hold_at_commit)
 {
     explore(&(struct theme){prepare_accounts, .free_form = true, .count = 300,

@@ -179,11 +179,6 @@ SWEEP(results, none_to_lock, .victim = insert_first_of_two, .rival = insert_seco
 SWEEP(results, refusal, .victim = refuse_after_two_deletes, .partner = move_alice_away_and_back,
       .rival = move_alice_away, .gives = VERSHM_CONFLICT)
 
-static void transfer_to_bob_under_locks(void)
-{
-    transfer_under_locks(ALICE, BOB);
-}
-
 static void lock_missing_key(void)
 {
     begin_with_lock(MISSING, VERSHM_PESSIMISTIC_WRITE);
@@ -208,49 +203,12 @@ static void lock_all_without_waiting(void)
     txn_commit();
 }
 
-static void hold_then_take(uint32_t held, uint32_t wanted)
-{
-    begin_with_lock(held, VERSHM_PESSIMISTIC_WRITE);
-    puppet_halt(HALT_YIELD);
-    txn_lock(wanted, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
-    txn_put(held, value_size);
-    txn_commit();
-}
-
-static void hold_alice_take_bob(void)
-{
-    hold_then_take(ALICE, BOB);
-}
-
-static void hold_bob_take_alice(void)
-{
-    hold_then_take(BOB, ALICE);
-}
-
-/* It begins before the victim, and asks after it. */
-static void hold_alice_take_bob_late(void)
-{
-    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_WRITE);
-    puppet_halt(HALT_YIELD);
-    puppet_halt(HALT_YIELD);
-    txn_lock(BOB, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
-    txn_put(ALICE, value_size);
-    txn_commit();
-}
-
 static void spend_then_lock(void)
 {
     txn_begin();
     txn_delete(ALICE);
     txn_lock(ALICE, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
     txn_commit();
-}
-
-static void contend_for_locks(void)
-{
-    transfer_under_locks(BOB, ALICE);
-    share_then_write();
-    put(CAROL);
 }
 
 SWEEP(locks, exclusive, .victim = transfer_to_bob_under_locks, .locks = BOTH,

@@ -6,6 +6,8 @@ enum { WAIT_MS = 120, MAX_BATCH = 4 };
 
 struct excuses *excuses;
 static vershm *db;
+static vershm *handle_of_context; /* Not NULL if db is a context. */
+static uint32_t repeats_left;
 
 void do_open(int32_t lock_timeout_ms)
 {
@@ -17,8 +19,45 @@ void do_open_read_only(void)
     db = store_open_read_only();
 }
 
+void do_open_context(int32_t lock_timeout_ms)
+{
+    handle_of_context = store_open_waiting(lock_timeout_ms);
+    must_ok(vershm_context_open(handle_of_context, VERSHM_NONBLOCKING, lock_timeout_ms, &db));
+    limit_repeats(NO_REPEAT_LIMIT);
+}
+
+void limit_repeats(uint32_t repeats)
+{
+    repeats_left = repeats;
+}
+
+bool await_repeat(vershm_status status)
+{
+    if (status != VERSHM_PENDING || !repeats_left)
+        return false;
+    repeats_left--;
+    must(vershm_context_sleep(db, VERSHM_FOREVER));
+    return true;
+}
+
+void do_cancel(void)
+{
+    struct event *event = history_begin("cancel", EVENT_VOID);
+    vershm_context_cancel(db);
+    history_end(event, VERSHM_OK);
+}
+
+void close_context(void)
+{
+    vershm_close(db);
+    db = handle_of_context;
+    handle_of_context = NULL;
+}
+
 void do_close(void)
 {
+    if (handle_of_context)
+        close_context();
     vershm_close(db);
     db = NULL;
 }
@@ -105,6 +144,7 @@ struct access access_of_read(uint32_t key, vershm_bytes value, uint64_t version)
 void must_be_excused(vershm_status status, uint64_t keys)
 {
     bool waited = status == VERSHM_BUSY || status == VERSHM_DEADLOCK ||
+                  (status == VERSHM_PENDING && !repeats_left) ||
                   (status == VERSHM_TIMEOUT && !excuses->punctual);
     if (!(waited ? excuses->locked & keys : status == VERSHM_FULL && excuses->full))
         must_ok(status);
@@ -180,7 +220,8 @@ void do_wait(uint32_t key, uint64_t known)
 {
     uint64_t version;
     struct event *event = history_begin("wait", EVENT_READS);
-    vershm_status status = vershm_wait(db, key_name(key), known, WAIT_MS, &version);
+    vershm_status status;
+    repeat_until_done(status, vershm_wait(db, key_name(key), known, WAIT_MS, &version));
     must_give(status, version == known ? VERSHM_TIMEOUT : VERSHM_OK);
     history_set(event, &(struct access){key, SEEN_VERSION, .seen_version = (uint32_t)version}, 1);
     history_end(event, status);
@@ -246,9 +287,11 @@ vershm_status do_put_for(uint32_t key, size_t size, uint64_t expected, uint16_t 
     struct access access = {.key = key, .deadline = deadline_in(ttl)};
     vershm_bytes value = fresh_value(&access, size);
     struct event *event = begin_write("put", &access, expected);
-    vershm_status status = ttl == FOREVER ? vershm_put(db, key_name(key), value, expected, &version)
-                                          : vershm_put_ttl(db, key_name(key), value, expected,
-                                                           ttl_in_ms(ttl), &version);
+    vershm_status status;
+    repeat_until_done(
+        status, ttl == FOREVER
+                    ? vershm_put(db, key_name(key), value, expected, &version)
+                    : vershm_put_ttl(db, key_name(key), value, expected, ttl_in_ms(ttl), &version));
     must(status != VERSHM_STALE || (expected != VERSHM_ANY && expected != version));
     end_write(event, status, version);
     return status;
@@ -265,7 +308,8 @@ void do_touch(uint32_t key, uint64_t expected, uint16_t ttl)
     struct access access = {key, SEEN_PRESENT, .effect = EFFECT_TOUCH,
                             .deadline = deadline_in(ttl)};
     struct event *event = begin_write("touch", &access, expected);
-    vershm_status status = vershm_touch(db, key_name(key), expected, ttl_in_ms(ttl));
+    vershm_status status;
+    repeat_until_done(status, vershm_touch(db, key_name(key), expected, ttl_in_ms(ttl)));
     end_write(event, status, VERSHM_ABSENT);
     if (status == VERSHM_STALE)
         *event->accesses = (struct access){key, SEEN_OTHER, .seen_version = (uint32_t)expected};
@@ -278,7 +322,8 @@ void do_delete_prefix(uint32_t key)
     struct event *event = history_begin("delete_prefix", EVENT_CLEAR);
     history_set(event, &(struct access){.key = key}, key != EVERY_KEY);
     vershm_bytes prefix = key == EVERY_KEY ? vershm_str("") : vershm_mem(key_name(key).data, 1);
-    vershm_status status = vershm_delete_prefix(db, prefix, NULL);
+    vershm_status status;
+    repeat_until_done(status, vershm_delete_prefix(db, prefix, NULL));
     must(status != VERSHM_FULL);
     must_be_excused(status, key == EVERY_KEY ? UINT64_MAX : bit_of(key));
     history_end(event, status);
@@ -289,7 +334,8 @@ void do_delete(uint32_t key, uint64_t expected)
     uint64_t version = 0;
     struct access access = {key, SEEN_PRESENT, .effect = EFFECT_DELETE};
     struct event *event = begin_write("delete", &access, expected);
-    vershm_status status = vershm_delete(db, key_name(key), expected, &version);
+    vershm_status status;
+    repeat_until_done(status, vershm_delete(db, key_name(key), expected, &version));
     must(status != VERSHM_FULL);
     end_write(event, status, version);
 }
@@ -299,9 +345,11 @@ void do_add_for(uint16_t ttl)
     int64_t sum = 0;
     struct access access = {.key = COUNTER, .effect = EFFECT_ADD, .deadline = deadline_in(ttl)};
     struct event *event = begin_write("add", &access, VERSHM_ANY);
-    vershm_status status = ttl == FOREVER ? vershm_add(db, key_name(COUNTER), 1, 0, INT64_MAX, &sum)
-                                          : vershm_add_ttl(db, key_name(COUNTER), 1, 0, INT64_MAX,
-                                                           ttl_in_ms(ttl), &sum);
+    vershm_status status;
+    repeat_until_done(
+        status, ttl == FOREVER
+                    ? vershm_add(db, key_name(COUNTER), 1, 0, INT64_MAX, &sum)
+                    : vershm_add_ttl(db, key_name(COUNTER), 1, 0, INT64_MAX, ttl_in_ms(ttl), &sum));
     must(status != VERSHM_STALE);
     event->accesses->value = (uint32_t)sum;
     end_write(event, status, 0);

@@ -27,6 +27,13 @@ void do_open_read_only(void);
 void do_close(void);
 vershm *own_handle(void);
 
+/* Opens it with a non-blocking context, on which all calls are made until do_close(). A call that
+ * is pending is repeated when it is due. Once the limit on repeats is used up, it stays pending. */
+void do_open_context(int32_t lock_timeout_ms);
+#define NO_REPEAT_LIMIT UINT32_MAX
+void limit_repeats(uint32_t repeats);
+void do_cancel(void);
+
 /* Takes a client slot, and changes no record. */
 void do_attach(void);
 
@@ -80,11 +87,22 @@ void txn_lock_any(uint32_t first, uint32_t key_count, vershm_lock_mode mode);
 void txn_lock_name(uint32_t name, vershm_lock_mode mode, int32_t timeout_ms);
 void txn_commit(void);
 void txn_abort(void);
+void txn_close_context(void);
 
 /* One attempt of vershm_transact(), whose body makes these calls and then refuses. */
 void txn_refuse_after(program *calls);
 
 /* The rest is for the files that implement the above. */
+
+/* Sleeps until a pending call is due, and returns whether to repeat it. */
+bool await_repeat(vershm_status status);
+#define repeat_until_done(status, call) \
+    do                                  \
+        (status) = (call);              \
+    while (await_repeat(status))
+
+/* Goes on with the handle. */
+void close_context(void);
 
 vershm_bytes key_name(uint32_t key);
 uint32_t key_number(vershm_bytes name);

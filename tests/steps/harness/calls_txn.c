@@ -238,7 +238,9 @@ void txn_lock(uint32_t key, vershm_lock_mode mode, int32_t timeout_ms)
         return;
     struct event *event = begin_request("lock", bit_of(key), mode);
     history_set(event, &(struct access){.key = key}, 1);
-    end_request(event, vershm_lock(txn.handle, key_name(key), mode, timeout_ms), bit_of(key), mode);
+    vershm_status status;
+    repeat_until_done(status, vershm_lock(txn.handle, key_name(key), mode, timeout_ms));
+    end_request(event, status, bit_of(key), mode);
 }
 
 static const vershm_bytes *first_keys(void)
@@ -254,7 +256,9 @@ void txn_lock_all(uint32_t key_count, vershm_lock_mode mode, int32_t timeout_ms)
     if (txn.doomed)
         return;
     struct event *event = begin_request("lock_all", bit_of(key_count) - 1, mode);
-    vershm_status status = vershm_lock_all(txn.handle, first_keys(), key_count, mode, timeout_ms);
+    vershm_status status;
+    repeat_until_done(status,
+                      vershm_lock_all(txn.handle, first_keys(), key_count, mode, timeout_ms));
     end_request(event, status, bit_of(key_count) - 1, mode);
 }
 
@@ -284,7 +288,8 @@ void txn_lock_name(uint32_t name, vershm_lock_mode mode, int32_t timeout_ms)
     if (txn.doomed)
         return;
     struct event *event = history_begin("lock_name", EVENT_VOID);
-    vershm_status status = vershm_lock_name(txn.handle, key_name(name), mode, timeout_ms);
+    vershm_status status;
+    repeat_until_done(status, vershm_lock_name(txn.handle, key_name(name), mode, timeout_ms));
     history_end(event, status);
     note_status(status, bit_of(name));
 }
@@ -293,6 +298,14 @@ void txn_abort(void)
 {
     struct event *event = history_begin("abort", EVENT_VOID);
     vershm_abort(txn.handle);
+    history_end(event, VERSHM_OK);
+    history_release_locks();
+}
+
+void txn_close_context(void)
+{
+    struct event *event = history_begin("close", EVENT_VOID);
+    close_context();
     history_end(event, VERSHM_OK);
     history_release_locks();
 }
@@ -342,7 +355,8 @@ void txn_commit(void)
     for (uint32_t i = 0; i < txn.count; i++)
         names[i] = key_name(txn.accesses[i].key);
     struct event *event = begin_ending("commit", txn.count);
-    vershm_status status = vershm_commit_versions(txn.handle, names, txn.count, versions);
+    vershm_status status;
+    repeat_until_done(status, vershm_commit_versions(txn.handle, names, txn.count, versions));
     if (status != VERSHM_OK)
         event->kind = EVENT_VOID;
     end_call(event, status);

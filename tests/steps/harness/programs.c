@@ -107,6 +107,47 @@ void share_then_write(void)
     txn_commit();
 }
 
+void transfer_to_bob_under_locks(void)
+{
+    transfer_under_locks(ALICE, BOB);
+}
+
+static void hold_then_take(uint32_t held, uint32_t wanted)
+{
+    begin_with_lock(held, VERSHM_PESSIMISTIC_WRITE);
+    puppet_halt(HALT_YIELD);
+    txn_lock(wanted, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
+    txn_put(held, value_size);
+    txn_commit();
+}
+
+void hold_alice_take_bob(void)
+{
+    hold_then_take(ALICE, BOB);
+}
+
+void hold_bob_take_alice(void)
+{
+    hold_then_take(BOB, ALICE);
+}
+
+void hold_alice_take_bob_late(void)
+{
+    begin_with_lock(ALICE, VERSHM_PESSIMISTIC_WRITE);
+    puppet_halt(HALT_YIELD);
+    puppet_halt(HALT_YIELD);
+    txn_lock(BOB, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS);
+    txn_put(ALICE, value_size);
+    txn_commit();
+}
+
+void contend_for_locks(void)
+{
+    transfer_under_locks(BOB, ALICE);
+    share_then_write();
+    put(CAROL);
+}
+
 void read_one_write_other(uint32_t read, uint32_t written)
 {
     txn_begin();

@@ -44,6 +44,15 @@ void begin_with_lock(uint32_t key, vershm_lock_mode mode);
 void share_alice(void);
 void share_then_write(void);
 
+void transfer_to_bob_under_locks(void);
+void contend_for_locks(void);
+
+/* They yield between their two locks. The last yields twice: as a partner, it begins before the
+ * victim and asks after it. */
+void hold_alice_take_bob(void);
+void hold_bob_take_alice(void);
+void hold_alice_take_bob_late(void);
+
 void back_up(void);
 void commit_reads(void);
 

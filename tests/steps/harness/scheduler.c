@@ -14,6 +14,7 @@ static struct plan {
     uint32_t length;
     uint32_t sizes; /* A bit for each of those in any_size(). */
     bool locks;
+    bool contexts;
     bool free_form; /* A transaction's calls come in any order, and not as lock, read, write. */
     int32_t timeout_ms;
     bool by_priority;
@@ -195,6 +196,11 @@ static void put_or_touch(uint32_t key, bool touch)
         do_put_for(key, size, expected, ttl);
 }
 
+static void open_as_planned(void)
+{
+    (plan->contexts && puppet_self()->index != 2 ? do_open_context : do_open)(plan->timeout_ms);
+}
+
 static void make_call(enum call call, uint32_t key)
 {
     switch (call) {
@@ -239,7 +245,7 @@ static void make_call(enum call call, uint32_t key)
         break;
     case CALL_REOPEN:
         do_close();
-        do_open(plan->timeout_ms);
+        open_as_planned();
         break;
     case CALL_BACKUP:
         back_up();
@@ -271,7 +277,7 @@ static void play_reader(void)
 static void play_client(void)
 {
     own = stream(1 + puppet_self()->index);
-    do_open(plan->timeout_ms);
+    open_as_planned();
     for (uint32_t i = 0; i < plan->length; i++) {
         enum call call = any_bit(plan->calls);
         make_call(call, below(plan->hot_keys));
@@ -291,7 +297,7 @@ static bool is_time_to_switch(const struct step *next)
 
 static void make_plan(const struct theme *theme, uint64_t number)
 {
-    *plan = (struct plan){.number = number, .locks = theme->locks};
+    *plan = (struct plan){.number = number, .locks = theme->locks, .contexts = theme->contexts};
     own = stream(0);
     plan->clients = 2 + below(2);
     plan->has_reader = below(8) == 0;

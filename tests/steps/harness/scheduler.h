@@ -34,6 +34,7 @@ struct theme {
     bool capped;
     uint32_t evicts;
     bool locks;
+    bool contexts;  /* All clients but the second make their calls on one. */
     bool free_form; /* In every schedule, and not in one of four. */
     uint32_t calls; /* A bit for each kind that every schedule has. */
     uint32_t count; /* Of schedules in a short effort. */

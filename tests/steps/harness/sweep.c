@@ -33,9 +33,14 @@ static bool is_fatal(enum fate fate)
     return fate == KILLED || fate == KILLED_ALONE;
 }
 
-static void attach_and_yield(void)
+static void open_for(enum role role)
 {
-    do_open(LOCK_TIMEOUT_MS);
+    (scene->contexts & role ? do_open_context : do_open)(LOCK_TIMEOUT_MS);
+}
+
+static void attach_and_yield(enum role role)
+{
+    open_for(role);
     do_attach();
     puppet_halt(HALT_YIELD);
 }
@@ -47,9 +52,9 @@ static void play_victim(void)
         if (scene->read_only)
             do_open_read_only();
         else
-            do_open(LOCK_TIMEOUT_MS);
+            open_for(BY_VICTIM);
     } else {
-        attach_and_yield();
+        attach_and_yield(BY_VICTIM);
     }
     scene->victim();
     if (scene->cold)
@@ -62,27 +67,27 @@ static void play_victim(void)
 /* Attached from the start, or it would clean up after the victim before it met what that left. */
 static void play_rival(void)
 {
-    attach_and_yield();
+    attach_and_yield(BY_RIVAL);
     (scene->rival ? scene->rival : churn)();
     do_close();
 }
 
 static void play_idler(void)
 {
-    attach_and_yield();
+    attach_and_yield(BY_RIVAL);
     do_close();
 }
 
 static void play_backup(void)
 {
-    attach_and_yield();
+    attach_and_yield(BY_RIVAL);
     do_backup(stage_control()->frontier);
     do_close();
 }
 
 static void play_partner(void)
 {
-    do_open(LOCK_TIMEOUT_MS);
+    open_for(BY_PARTNER);
     scene->partner();
     do_close();
 }

@@ -22,10 +22,13 @@ enum partner_fate {
     PARTNER_DIES_LATER, /* In place of its second turn. */
 };
 
+enum role { BY_VICTIM = 1, BY_RIVAL = 2, BY_PARTNER = 4, BY_ALL = 7 };
+
 struct scene {
     program *prepare; /* NULL: prepare_accounts(). */
     bool capped;
-    uint32_t evicts; /* The option. Needs capped. */
+    uint32_t evicts;   /* The option. Needs capped. */
+    uint32_t contexts; /* The roles that make their calls on one. */
 
     program *victim;
     bool cold;       /* Its opening, first write and closing are swept too. */
