@@ -8,6 +8,7 @@
 #include "injector.h"
 
 #include <errno.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -185,6 +186,46 @@ static void join_others(void)
     close_store(db);
 }
 
+static void *do_nothing(void *nothing)
+{
+    return nothing;
+}
+
+/* Some faults make the library start a keeper. Libc keeps a thread's stack for the next thread, and
+ * that must not pass for a leak. */
+static void leave_a_spare_stack(void)
+{
+    pthread_attr_t attributes;
+    pthread_t thread;
+    must(pthread_attr_init(&attributes) == 0 && pthread_attr_setstacksize(&attributes, MIB) == 0);
+    must_eq(pthread_create(&thread, &attributes, do_nothing, NULL), 0);
+    must(pthread_join(thread, NULL) == 0 && pthread_attr_destroy(&attributes) == 0);
+}
+
+static void wait_in_contexts(void)
+{
+    vershm *outer;
+    vershm *inner;
+    vershm_txn *txn;
+    vershm_bytes keys[] = {number_key(0), number_key(1), number_key(2), vershm_str(LOCKED_KEY)};
+    leave_a_spare_stack();
+    attempt(vershm_open(store_path(), NULL, &db));
+    attempt(vershm_context_open(db, 0, VERSHM_NOWAIT, &outer));
+    attempt(vershm_context_open(db, VERSHM_NONBLOCKING, PATIENCE_MS, &inner));
+    attempt(vershm_transact(outer, lock_rows, NULL, NULL));
+    attempt(vershm_context_link(inner, outer));
+    attempt(vershm_begin(inner, &txn));
+    attempt_for(
+        vershm_lock_all(txn, keys, COUNT_OF(keys), VERSHM_PESSIMISTIC_WRITE, VERSHM_FOREVER),
+        VERSHM_PENDING);
+    attempt((vershm_context_sleep(inner, 1), vershm_context_cancel(inner), VERSHM_OK));
+    attempt(vershm_transact(outer, lock_rows, NULL, NULL));
+    attempt_for(vershm_delete(inner, vershm_str(LOCKED_KEY), VERSHM_ANY, NULL), VERSHM_PENDING);
+    close_store(outer);
+    close_store(db);
+    close_store(inner);
+}
+
 /* The sweep */
 
 static void prepare_and_hold(unsigned index, void *ready)
@@ -308,4 +349,14 @@ Test(faults, system_calls_among_other_processes)
 Test(faults, allocations_among_other_processes)
 {
     sweep(join_others, FAULT_ALLOCATION);
+}
+
+Test(faults, system_calls_in_contexts)
+{
+    sweep(wait_in_contexts, FAULT_SYSTEM_CALL);
+}
+
+Test(faults, allocations_in_contexts)
+{
+    sweep(wait_in_contexts, FAULT_ALLOCATION);
 }

@@ -278,6 +278,114 @@ Test(mixed, deadlock_has_one_victim_whichever_closes_it)
     both_ways(deadlock_both);
 }
 
+/* Contexts, which release 1.0 takes for threads without a mutex */
+
+static vershm *open_context(vershm *db)
+{
+    vershm *context;
+    must_ok(vershm_context_open(db, VERSHM_NONBLOCKING, PATIENCE_MS, &context));
+    return context;
+}
+
+static vershm_status ask(vershm_txn *txn, const char *key)
+{
+    return vershm_lock(txn, vershm_str(key), VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS);
+}
+
+static vershm_status await_answer(vershm *context, vershm_txn *txn, const char *key)
+{
+    vershm_status status;
+    while ((status = ask(txn, key)) == VERSHM_PENDING)
+        (void)vershm_context_sleep(context, VERSHM_FOREVER);
+    return status;
+}
+
+Test(mixed, context_and_the_first_release_wait_for_each_other)
+{
+    vershm *watcher = shared_store();
+    vershm *db = store_open();
+    vershm *context = open_context(db);
+    struct peer first = peer_open(FIRST);
+    vershm_txn *txn = hold(context, LOCKED_KEY);
+    must_be_kept_out(first);
+    tell(first, PEER_LOCK, LOCKED_KEY, PATIENCE_MS);
+    await_queued(db, first.pid);
+    must_ok(vershm_commit(txn));
+    must_hear(first, VERSHM_OK);
+
+    txn = hold(context, "own");
+    must_give(ask(txn, LOCKED_KEY), VERSHM_PENDING);
+    must_do(first, PEER_COMMIT, "", 0);
+    must_ok(await_answer(context, txn, LOCKED_KEY));
+
+    must_do(first, PEER_SHARE, "shared", VERSHM_NOWAIT);
+    must_give(ask(txn, "shared"), VERSHM_PENDING);
+    must_eq(store_stats(db).recoveries, 0);
+    peer_kill(first);
+    must_ok(await_answer(context, txn, "shared"));
+    vershm_close(context);
+    vershm_close(db);
+    finish(watcher);
+}
+
+static void hold_in_context(unsigned index, void *held)
+{
+    (void)index;
+    hold(open_context(store_open()), LOCKED_KEY);
+    counter_raise(held);
+    sleep_until_killed();
+}
+
+Test(mixed, dead_context_is_freed_by_a_waiter_or_a_nowait_request_of_the_first_release)
+{
+    vershm *watcher = shared_store();
+    struct peer first = peer_open(FIRST);
+    for (unsigned waits = 0; waits < 2; waits++) {
+        counter *held = counter_new();
+        pid_t holder = child_start(hold_in_context, 0, held);
+        counter_await(held, 1);
+        if (waits) {
+            tell(first, PEER_LOCK, LOCKED_KEY, PATIENCE_MS);
+            await_queued(watcher, first.pid);
+        }
+        child_kill(holder);
+        if (!waits)
+            tell(first, PEER_LOCK, LOCKED_KEY, VERSHM_NOWAIT);
+        must_hear(first, VERSHM_OK);
+        must_do(first, PEER_COMMIT, "", 0);
+    }
+    peer_end(first);
+    finish(watcher);
+}
+
+/* Beside release 1.0, the victim is the last to arrive. */
+Test(mixed, deadlock_with_a_context_has_one_victim_whichever_closes_it)
+{
+    vershm *watcher = shared_store();
+    vershm *db = store_open();
+    vershm *context = open_context(db);
+    struct peer first = peer_open(FIRST);
+    for (unsigned context_closes = 0; context_closes < 2; context_closes++) {
+        vershm_txn *txn = hold(context, "context's");
+        must_do(first, PEER_LOCK, "peer's", VERSHM_NOWAIT);
+        if (!context_closes)
+            must_give(ask(txn, "peer's"), VERSHM_PENDING);
+        tell(first, PEER_LOCK, "context's", PATIENCE_MS);
+        if (context_closes)
+            await_queued(db, first.pid);
+        must_give(await_answer(context, txn, "peer's"),
+                  context_closes ? VERSHM_DEADLOCK : VERSHM_OK);
+        must_hear(first, context_closes ? VERSHM_OK : VERSHM_DEADLOCK);
+        must_do(first, PEER_ABORT, "", 0);
+        vershm_abort(txn);
+        must_eq(store_stats(db).deadlocks, context_closes + 1);
+    }
+    peer_end(first);
+    vershm_close(context);
+    vershm_close(db);
+    finish(watcher);
+}
+
 /* Backups and the in-use mark */
 
 static void back_up_under_transfers(vershm *db, enum release one, enum release other)

@@ -8,7 +8,8 @@ enum { OPS_PER_STORE = 100000, STEPS_PER_STORE = 400 };
 
 static void mix_calls(unsigned seat, rng random, void *mixer)
 {
-    (void)seat;
+    if (seat % 2)
+        mixer_use_context(mixer);
     ((struct mixer *)mixer)->random = random;
     while (!mixer_is_full(mixer))
         mixer_step(mixer);

@@ -23,6 +23,14 @@ uint32_t draw(struct mixer *mixer, uint32_t bound)
     return (uint32_t)rng_below(&mixer->random, bound);
 }
 
+bool await_repeat(struct mixer *mixer, vershm_status status)
+{
+    /* Some repeats come too early. */
+    if (status == VERSHM_PENDING && draw(mixer, 4))
+        (void)vershm_context_sleep(mixer->db, VERSHM_FOREVER);
+    return status == VERSHM_PENDING;
+}
+
 uint32_t draw_key(struct mixer *mixer)
 {
     return draw(mixer, 3) ? draw(mixer, HOT_KEYS) : FIRST_COLD + draw(mixer, KEYS - FIRST_COLD);
@@ -132,8 +140,10 @@ static void step_wait(struct mixer *mixer)
     uint32_t key = draw(mixer, HOT_KEYS);
     uint64_t version = get_alone(mixer, key, OUTCOME_NO_EFFECT);
     struct op *op = op_begin(mixer->history);
-    vershm_status status =
-        vershm_wait(mixer->db, key_bytes(key), version, draw(mixer, 50) == 0, &version);
+    int32_t timeout_ms = draw(mixer, 50) == 0;
+    vershm_status status;
+    repeat_until_done(mixer, status,
+                      vershm_wait(mixer->db, key_bytes(key), version, timeout_ms, &version));
     if (status != VERSHM_TIMEOUT) {
         must_ok(status);
         op_log(op, ACCESS_READ, key, version, NO_OP);
@@ -217,10 +227,12 @@ vershm_status plain_put(struct mixer *mixer, uint32_t key, uint64_t expected)
     vershm_bytes bytes = draw_value(mixer, op);
     uint64_t version;
     op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status =
+    vershm_status status;
+    repeat_until_done(
+        mixer, status,
         deadline_ms == VERSHM_NO_EXPIRY
             ? vershm_put(mixer->db, key_bytes(key), bytes, expected, &version)
-            : vershm_put_until(mixer->db, key_bytes(key), bytes, expected, deadline_ms, &version);
+            : vershm_put_until(mixer->db, key_bytes(key), bytes, expected, deadline_ms, &version));
     if (status == VERSHM_OK)
         write->version = version;
     if (status == VERSHM_STALE)
@@ -234,7 +246,8 @@ static void spend(struct mixer *mixer, uint32_t coupon)
     struct op *op = op_begin(mixer->history);
     op_log(op, ACCESS_DELETE, coupon, UNKNOWN_VERSION, NO_OP);
     op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status = vershm_delete(mixer->db, key_bytes(coupon), VERSHM_ANY, NULL);
+    vershm_status status;
+    repeat_until_done(mixer, status, vershm_delete(mixer->db, key_bytes(coupon), VERSHM_ANY, NULL));
     if (status == VERSHM_NOT_FOUND) {
         op_log(op, ACCESS_READ, coupon, VERSHM_ABSENT, NO_OP);
         op_end(mixer->history, op, OUTCOME_NO_EFFECT);
@@ -271,7 +284,8 @@ void plain_erase(struct mixer *mixer, uint32_t key)
     op_log(op, ACCESS_EXPECT, key, version, NO_OP);
     op_log(op, ACCESS_DELETE, key, version, NO_OP);
     op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status = vershm_delete(mixer->db, key_bytes(key), version, &version);
+    vershm_status status;
+    repeat_until_done(mixer, status, vershm_delete(mixer->db, key_bytes(key), version, &version));
     if (status == VERSHM_STALE)
         op_log(op, ACCESS_READ, key, version, NO_OP);
     end_write(mixer, op, status);
@@ -292,7 +306,9 @@ static void step_add(struct mixer *mixer)
     struct access *write = op_log(op, ACCESS_WRITE, key, UNKNOWN_VERSION, NO_OP);
     int64_t count;
     op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status = vershm_add(mixer->db, key_bytes(key), 1, 0, INT64_MAX, &count);
+    vershm_status status;
+    repeat_until_done(mixer, status,
+                      vershm_add(mixer->db, key_bytes(key), 1, 0, INT64_MAX, &count));
     if (status == VERSHM_OK) {
         write->version = (uint64_t)count;
         op_log(op, ACCESS_EXPECT, key, write->version - 1, NO_OP);
@@ -350,6 +366,12 @@ struct mixer mixer_open(enum mix mix, enum life life, uint32_t op_limit)
         .op_limit = op_limit,
         .random = rng_new(0),
     };
+}
+
+void mixer_use_context(struct mixer *mixer)
+{
+    must_ok(vershm_context_open(mixer->db, VERSHM_NONBLOCKING, lock_timeout_for(mixer->mix),
+                                &mixer->db));
 }
 
 bool mixer_is_full(const struct mixer *mixer)

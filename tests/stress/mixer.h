@@ -18,7 +18,7 @@ enum life {
 };
 
 struct mixer {
-    vershm *db;
+    vershm *db; /* The handle, or a context on it. */
     struct history *history;
     enum mix mix;
     enum life life;
@@ -30,6 +30,8 @@ struct mixer {
 
 /* A new store and an empty history, with room for about op_limit operations. */
 struct mixer mixer_open(enum mix mix, enum life life, uint32_t op_limit);
+/* This copy of the mixer makes its calls on a non-blocking context from now on. */
+void mixer_use_context(struct mixer *mixer);
 bool mixer_is_full(const struct mixer *mixer);
 void mixer_step(struct mixer *mixer);
 

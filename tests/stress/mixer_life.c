@@ -7,7 +7,7 @@ enum { START_MS = 1000, HOT_TTL_MS = 4, COLD_TTL_MS = 3000, CAP = 4 * MIB, BALLA
 vershm *open_for_life(enum mix mix, enum life life)
 {
     vershm_options options = VERSHM_OPTIONS_INIT;
-    options.lock_timeout_ms = mix == MIX_LOCK_FREE ? VERSHM_NOWAIT : LOCK_TIMEOUT_MS;
+    options.lock_timeout_ms = lock_timeout_for(mix);
     if (life >= LIFE_EVICTED_IF_EXPIRING) {
         options.flags |= life == LIFE_EVICTED ? VERSHM_EVICT : VERSHM_EVICT_EXPIRING;
         options.max_size = CAP;
@@ -53,7 +53,9 @@ static void touch(struct mixer *mixer)
     op_log_until(op, ACCESS_TOUCH, key, version, NO_OP,
                  ttl_ms == VERSHM_NO_EXPIRY ? ttl_ms : op->begin_ms + ttl_ms);
     op->outcome = OUTCOME_IN_DOUBT;
-    end_write(mixer, op, vershm_touch(mixer->db, key_bytes(key), version, ttl_ms));
+    vershm_status status;
+    repeat_until_done(mixer, status, vershm_touch(mixer->db, key_bytes(key), version, ttl_ms));
+    end_write(mixer, op, status);
 }
 
 /* Its size shifts with the clock, so that pages must pass from class to class, and the logged

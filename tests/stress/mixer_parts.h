@@ -13,9 +13,21 @@ enum { COUPONS = 2 };
 enum { HOT_KEYS = 7, FIRST_COUNTER = HOT_KEYS, COUNTERS = 2, FIRST_COLD = HOT_KEYS + COUNTERS };
 enum { KEYS = 6000, TXN_KEYS = 3, VALUE_CAPACITY = 40000, LOCK_TIMEOUT_MS = 2, SPARE_OPS = 1000 };
 
+static inline int32_t lock_timeout_for(enum mix mix)
+{
+    return mix == MIX_LOCK_FREE ? VERSHM_NOWAIT : LOCK_TIMEOUT_MS;
+}
+
 /* mixer.c */
 
 extern char value[VALUE_CAPACITY];
+
+/* Sleeps until a pending call is due, and returns whether there is one to repeat. */
+bool await_repeat(struct mixer *mixer, vershm_status status);
+#define repeat_until_done(mixer, status, call) \
+    do                                         \
+        (status) = (call);                     \
+    while (await_repeat(mixer, status))
 
 vershm_bytes key_bytes(uint32_t key);
 uint32_t draw(struct mixer *mixer, uint32_t bound);

@@ -121,10 +121,11 @@ static vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *
     bool locks = mixer->mix == MIX_WITH_LOCKS && draw(mixer, 2);
     if (locks)
         op_log(op, ACCESS_LOCK, key, UNKNOWN_VERSION, NO_OP);
-    return vershm_lock(txn, key_bytes(key),
-                       locks ? VERSHM_PESSIMISTIC_FORCE_INCREMENT
-                             : VERSHM_OPTIMISTIC_FORCE_INCREMENT,
-                       LOCK_TIMEOUT_MS);
+    vershm_lock_mode mode =
+        locks ? VERSHM_PESSIMISTIC_FORCE_INCREMENT : VERSHM_OPTIMISTIC_FORCE_INCREMENT;
+    vershm_status status;
+    repeat_until_done(mixer, status, vershm_lock(txn, key_bytes(key), mode, LOCK_TIMEOUT_MS));
+    return status;
 }
 
 /* The keys of one transaction. */
@@ -158,14 +159,20 @@ static vershm_status txn_lock(struct mixer *mixer, vershm_txn *txn, struct op *o
     switch (way) {
     case ONE_BY_ONE:
         for (size_t i = 0; i < choice->count && status == VERSHM_OK; i++)
-            status = vershm_lock(txn, choice->names[i], mode, LOCK_TIMEOUT_MS);
+            repeat_until_done(mixer, status,
+                              vershm_lock(txn, choice->names[i], mode, LOCK_TIMEOUT_MS));
         return status;
     case ALL:
-        return vershm_lock_all(txn, choice->names, choice->count, mode, LOCK_TIMEOUT_MS);
+        repeat_until_done(
+            mixer, status,
+            vershm_lock_all(txn, choice->names, choice->count, mode, LOCK_TIMEOUT_MS));
+        return status;
     case ANY:
         return txn_lock_any(txn, op, choice, mode);
     default:
-        return vershm_lock_name(txn, key_bytes(0), mode, LOCK_TIMEOUT_MS);
+        repeat_until_done(mixer, status,
+                          vershm_lock_name(txn, key_bytes(0), mode, LOCK_TIMEOUT_MS));
+        return status;
     }
 }
 
@@ -181,7 +188,7 @@ static void log_committed_version(struct op *op, struct access *write, uint64_t 
     }
 }
 
-static vershm_status txn_commit(vershm_txn *txn, struct op *op)
+static vershm_status txn_commit(struct mixer *mixer, vershm_txn *txn, struct op *op)
 {
     struct access *writes[MAX_ACCESSES];
     vershm_bytes written[MAX_ACCESSES];
@@ -195,7 +202,8 @@ static vershm_status txn_commit(vershm_txn *txn, struct op *op)
     }
     op->commit_ms = wall_clock_ms();
     op->outcome = OUTCOME_IN_DOUBT;
-    vershm_status status = vershm_commit_versions(txn, written, count, versions);
+    vershm_status status;
+    repeat_until_done(mixer, status, vershm_commit_versions(txn, written, count, versions));
     for (size_t i = 0; i < count && status == VERSHM_OK; i++)
         log_committed_version(op, writes[i], versions[i]);
     return status;
@@ -240,7 +248,7 @@ void step_transact(struct mixer *mixer)
     if (status == VERSHM_OK && draw(mixer, 20) == 0)
         status = VERSHM_CONFLICT; /* A change of mind. */
     if (status == VERSHM_OK)
-        status = txn_commit(txn, op);
+        status = txn_commit(mixer, txn, op);
     else
         vershm_abort(txn);
     end_write(mixer, op, status);
@@ -286,6 +294,6 @@ void mixer_write_hot_records(struct mixer *mixer)
     must_ok(vershm_begin(mixer->db, &txn));
     for (uint32_t key = 0; key < HOT_KEYS; key++)
         must_ok(txn_put(mixer, txn, op, key, VERSHM_ANY));
-    must_ok(txn_commit(txn, op));
+    must_ok(txn_commit(mixer, txn, op));
     op_end(mixer->history, op, OUTCOME_COMMITTED);
 }

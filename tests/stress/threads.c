@@ -1,4 +1,5 @@
-/* Threads on one handle, through growth, fork, thread exit and close.
+/* Threads on one handle, through growth, fork, thread exit and close; and contexts that pass from
+ * thread to thread.
  *
  * ThreadSanitizer runs this to find races on what the library keeps for the process. The threads
  * therefore share nothing of their own while they work: that would order them, and hide a race.
@@ -235,16 +236,77 @@ static void close_under_exiting_threads(vershm *db)
     must_have_counted(db, "uses", (int64_t)CLOSES * (THREADS + THREADS / 2));
 }
 
+/* Contexts. Each thread begins a transaction, and its neighbour ends it and closes the context. */
+
+static struct task {
+    vershm *context;
+    vershm_txn *txn;
+} tasks[THREADS];
+
+enum { RELAYS = 30 };
+
+static vershm_status lock_door(const struct task *task)
+{
+    return vershm_lock_name(task->txn, vershm_str("door"), VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS);
+}
+
+static void finish_task(const struct task *task)
+{
+    vershm_status status;
+    while ((status = lock_door(task)) == VERSHM_PENDING)
+        (void)vershm_context_sleep(task->context, VERSHM_FOREVER);
+    must_ok(status);
+    must(strstr(vershm_context_error(task->context), "missing") ||
+         strstr(vershm_context_error(task->context), "door"));
+    must_ok(
+        vershm_txn_add(task->txn, vershm_str("relays"), 1, 0, INT64_MAX, VERSHM_NO_EXPIRY, NULL));
+    must_ok(vershm_commit(task->txn));
+    vershm_close(task->context);
+}
+
+static void *relay_tasks(void *context)
+{
+    const struct worker *worker = context;
+    vershm_txn *ended = NULL;
+    for (unsigned round = 0; round < RELAYS; round++) {
+        struct task own;
+        must_ok(vershm_context_open(worker->db, VERSHM_NONBLOCKING, PATIENCE_MS, &own.context));
+        must_ok(vershm_begin(own.context, &own.txn));
+        /* Its context may be another thread's by now. */
+        must_give(vershm_commit(ended), VERSHM_INVALID);
+        must_give(vershm_get(own.context, vershm_str("missing"), NULL, 0, NULL), VERSHM_NOT_FOUND);
+        pthread_barrier_wait(worker->barrier);
+        vershm_status status = lock_door(&own);
+        must(status == VERSHM_OK || status == VERSHM_PENDING);
+        tasks[worker->index] = own;
+        pthread_barrier_wait(worker->barrier);
+        struct task taken = tasks[(worker->index + 1) % THREADS];
+        finish_task(&taken);
+        ended = taken.txn;
+    }
+    return NULL;
+}
+
+static void pass_contexts_round(vershm *db)
+{
+    struct worker workers[THREADS];
+    pthread_barrier_t barrier;
+    must_eq(pthread_barrier_init(&barrier, NULL, THREADS), 0);
+    start_workers(workers, (struct worker){.db = db, .barrier = &barrier}, relay_tasks);
+    join_workers(workers);
+    must_eq(pthread_barrier_destroy(&barrier), 0);
+    must_have_counted(db, "relays", (int64_t)RELAYS * THREADS);
+}
+
 int main(void)
 {
     static const struct {
         const char *name;
         void (*run)(vershm *db);
     } tests[] = {
-        {"growth under walks", walk_the_store},
-        {"fork", fork_children},
-        {"thread exit", start_and_end_threads},
-        {"close", close_under_exiting_threads},
+        {"growth under walks", walk_the_store}, {"fork", fork_children},
+        {"thread exit", start_and_end_threads}, {"close", close_under_exiting_threads},
+        {"contexts", pass_contexts_round},
     };
     alarm(TIME_LIMIT_S);
     must(mkdtemp(directory));
