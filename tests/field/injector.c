@@ -54,12 +54,17 @@ UNSANITIZED void allocation_count(int change)
 
 /* System calls */
 
-/* Calls that cannot fail when they are used rightly, and those that the test or malloc() makes. */
+/* Calls that cannot fail when they are used rightly, and those that the test, malloc() or the start
+ * of a thread makes. */
 static const uint32_t spared_calls[] = {
-    SYS_brk,    SYS_clock_gettime,  SYS_clock_nanosleep, SYS_clone,           SYS_close,
-    SYS_exit,   SYS_exit_group,     SYS_futex,           SYS_getpid,          SYS_getppid,
-    SYS_gettid, SYS_geteuid,        SYS_lseek,           SYS_mprotect,        SYS_munmap,
-    SYS_rseq,   SYS_rt_sigprocmask, SYS_sched_yield,     SYS_set_robust_list, SYS_wait4,
+    SYS_brk,         SYS_clock_gettime,   SYS_clock_nanosleep,
+    SYS_clone,       SYS_close,           SYS_exit,
+    SYS_exit_group,  SYS_futex,           SYS_getpid,
+    SYS_getppid,     SYS_gettid,          SYS_geteuid,
+    SYS_lseek,       SYS_mprotect,        SYS_munmap,
+    SYS_rseq,        SYS_rt_sigprocmask,  SYS_sched_getaffinity,
+    SYS_sched_yield, SYS_set_robust_list, SYS_sigaltstack,
+    SYS_wait4,
 };
 
 static int install_filter(void)
