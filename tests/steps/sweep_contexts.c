@@ -1,6 +1,7 @@
 /* Sweeps of non-blocking contexts, as holders and as waiters. Each call is repeated when it is due,
  * so a sweep takes in going away, sleeping and coming back. */
 #include "harness/sweep.h"
+#include "system/hash.h"
 
 enum { BOTH = 1 << ALICE | 1 << BOB, ALL_THREE = BOTH | 1 << CAROL };
 
@@ -59,45 +60,22 @@ SWEEP(contexts, deadlock_whose_victim_is_away, .victim = hold_bob_take_alice,
       .partner = hold_alice_take_bob_late, .contexts = BY_ALL, .rival = contend_for_locks,
       .locks = BOTH, .sights = SAW_DEADLOCK)
 
-/* The key of the three that vershm_lock_all() takes last, so that the others are provisional. */
-static uint32_t *last_key;
-
-static vershm_status count_held(const vershm_lock_info *lock, void *count)
+static uint64_t hash_of(uint32_t key)
 {
-    *(uint32_t *)count += !lock->waiting;
-    return VERSHM_OK;
+    return XXH3_64bits_withSecret(key_name(key).data, key_name(key).size,
+                                  stage_control()->header.secret, SECRET_BYTES);
 }
 
-static void prepare_and_find_last_key(void)
+/* vershm_lock_all() goes by hash. While it waits for this key, it holds the other two. */
+static uint32_t last_key(void)
 {
-    prepare_accounts();
-    last_key = shared_alloc(sizeof *last_key);
-    vershm_bytes keys[] = {key_name(ALICE), key_name(BOB), key_name(CAROL)};
-    for (;; must(++*last_key <= CAROL)) {
-        vershm *context;
-        vershm_txn *holder;
-        vershm_txn *asker;
-        uint32_t held = 0;
-        must_ok(vershm_context_open(own_handle(), VERSHM_NONBLOCKING, VERSHM_NOWAIT, &context));
-        /* Simulated chance gives it the thread's name, and parting gives it another. */
-        must_ok(vershm_reclaim(context));
-        must_ok(vershm_context_link(context, NULL));
-        must(vershm_begin(own_handle(), &holder) == VERSHM_OK &&
-             vershm_begin(context, &asker) == VERSHM_OK);
-        must_ok(vershm_lock(holder, keys[*last_key], VERSHM_PESSIMISTIC_WRITE, VERSHM_NOWAIT));
-        must_give(vershm_lock_all(asker, keys, 3, VERSHM_PESSIMISTIC_WRITE, VERSHM_FOREVER),
-                  VERSHM_PENDING);
-        must_ok(vershm_list_locks(own_handle(), count_held, &held));
-        vershm_close(context);
-        vershm_abort(holder);
-        if (held == COUNT_OF(keys))
-            return;
-    }
+    uint32_t last = hash_of(ALICE) > hash_of(BOB) ? ALICE : BOB;
+    return hash_of(last) > hash_of(CAROL) ? last : CAROL;
 }
 
 static void hold_last_key(void)
 {
-    begin_with_lock(*last_key, VERSHM_PESSIMISTIC_WRITE);
+    begin_with_lock(last_key(), VERSHM_PESSIMISTIC_WRITE);
     puppet_halt(HALT_YIELD);
     puppet_halt(HALT_YIELD);
     txn_commit();
@@ -137,11 +115,10 @@ static void lock_all_but_close(void)
     txn_close_context();
 }
 
-#define SWEEP_LOCK_ALL(name, program, status)                                                     \
-    SWEEP(contexts, name, .prepare = prepare_and_find_last_key, .victim = (program),              \
-          .partner = hold_last_key, .contexts = BY_VICTIM | BY_RIVAL, .rival = contend_for_locks, \
-          .locks = ALL_THREE, .sights = SAW_QUEUE, .gives = (status),                             \
-          .sparing = (program) != lock_all_but_cancel)
+#define SWEEP_LOCK_ALL(name, program, status)                                               \
+    SWEEP(contexts, name, .victim = (program), .partner = hold_last_key,                    \
+          .contexts = BY_VICTIM | BY_RIVAL, .rival = contend_for_locks, .locks = ALL_THREE, \
+          .sights = SAW_QUEUE, .gives = (status), .sparing = (program) != lock_all_but_cancel)
 
 SWEEP_LOCK_ALL(provisional_locks_that_stay, lock_all_and_write, VERSHM_OK)
 SWEEP_LOCK_ALL(provisional_locks_and_a_cancel, lock_all_but_cancel, VERSHM_PENDING)
