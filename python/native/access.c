@@ -30,5 +30,11 @@ PyObject *access_call(struct access *access, struct call *call)
     PyObject *result = call_start(call, access->enter(access));
     if (!result || (PyObject *)Py_TYPE(result) != access->handle->state->pending_type)
         return result;
-    return PyObject_CallMethod(&access->object, "_finish", "N", result);
+    PyObject *finished = PyObject_CallMethod(&access->object, "_finish", "O", result);
+    /* A signal handler can raise before _finish() is ready for it, and the traceback would then
+     * keep the call in the queue. */
+    if (!finished)
+        call_give_up(result);
+    Py_DECREF(result);
+    return finished;
 }

@@ -173,14 +173,20 @@ static PyObject *pending_link(struct pending *pending, PyObject *holder)
                                          : transaction_link_to(pending->context, holder);
 }
 
-static PyObject *pending_cancel(struct pending *pending, PyObject *unused)
+void call_give_up(PyObject *object)
 {
-    (void)unused;
+    struct pending *pending = (void *)object;
     struct context *context = pending->context;
     if (context && !context_is_working(context)) {
         pending->context = NULL;
         cancel_call(&pending->call, context);
     }
+}
+
+static PyObject *pending_cancel(PyObject *pending, PyObject *unused)
+{
+    (void)unused;
+    call_give_up(pending);
     Py_RETURN_NONE;
 }
 

@@ -44,6 +44,9 @@ struct call {
  * is NULL if getting it has raised. */
 PyObject *call_start(struct call *call, struct context *context);
 
+/* Cancels a Pending, unless its call has ended. */
+void call_give_up(PyObject *object);
+
 /* For a call that will not be started. Returns NULL. */
 PyObject *call_drop(struct call *call);
 
