@@ -162,17 +162,13 @@ def no_forced_switches():
 
 
 def block(db):
-    """Return somebody else's transaction, which makes each of WAITS wait until it commits."""
-
-    def hold():
-        db["key"] = 1
-        txn = db.transaction()
-        txn.lock("key")
-        txn.lock_name("name")
-        txn["news"] = 1
-        return txn
-
-    return Thread(hold).result()
+    """Return a transaction of nobody's, which makes each of WAITS wait until it commits."""
+    db["key"] = 1
+    txn = db.transaction()
+    txn.lock("key")
+    txn.lock_name("name")
+    txn["news"] = 1
+    return txn
 
 
 def _lock(db, timeout=None):
@@ -240,6 +236,11 @@ def assert_unlocked(db):
             txn.lock_name("name", timeout=0)
 
     Thread(take).result()
+
+
+def assert_let_go(path):
+    """This process no longer has the store open."""
+    assert str(path) not in Path("/proc/self/maps").read_text(errors="replace")
 
 
 def run_command(*arguments):

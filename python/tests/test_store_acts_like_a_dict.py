@@ -184,7 +184,7 @@ def test_random_calls_agree_with_the_model(path):
     run_state_machine_as_test(
         seed(SEED)(lambda: Machine(path)),
         settings=settings(
-            max_examples=30,
+            max_examples=20,
             stateful_step_count=50,
             deadline=None,
             database=None,

@@ -194,3 +194,17 @@ def test_lock_may_be_left_on_another_thread(db):
     Thread(lock.__enter__).result()
     lock.__exit__(None, None, None)
     assert_unlocked(db)
+
+
+def test_earlier_attempt_cannot_write_into_a_later_one(db):
+    attempts, lose = [], losing(db, 1)
+
+    def function(txn):
+        for earlier in attempts:
+            with pytest.raises(vershm.InvalidError):
+                earlier["stray"] = 1
+        attempts.append(txn)
+        return lose(txn)
+
+    assert db.transact(function) == 1
+    assert "stray" not in db
