@@ -1,4 +1,7 @@
 criterion_dep = dependency('criterion', include_type: 'system')
+sanitized = get_option('b_sanitize') != 'none'
+# The priority of a test that runs alone. These go first, so that none waits for others to end.
+alone_first = 2
 
 subdir('support')
 if get_option('bench').allowed()

@@ -1,6 +1,5 @@
-api_sanitized = get_option('b_sanitize') != 'none'
 api_args = [
-  '-DSANITIZED=@0@'.format(api_sanitized.to_int()),
+  '-DSANITIZED=@0@'.format(sanitized.to_int()),
   '-DPROJECT_VERSION="@0@"'.format(meson.project_version()),
 ]
 api_fixtures = static_library('api_fixtures', 'harness/fixtures.c', 'harness/script.c',
@@ -17,7 +16,7 @@ api_programs = {
   'operating': ['backup.c', 'inspect.c', 'restore.c'],
   'scale': ['scale.c'],
 }
-if not api_sanitized
+if not sanitized
   api_programs += {'steady': ['steady.c']}
 endif
 

@@ -281,7 +281,9 @@ static void sweep_one_way(const struct scenario *scenario, const struct outcome 
                           bool lasting)
 {
     enum { SAMPLED_STRIDE = 5 };
-    uint32_t stride = scenario->sampled && !be_thorough() ? SAMPLED_STRIDE : 1;
+    /* A lasting shortage takes the same first step as a single one. */
+    bool sampled = scenario->sampled || (lasting && getenv("VERSHM_SAMPLE_LASTING"));
+    uint32_t stride = sampled && !be_thorough() ? SAMPLED_STRIDE : 1;
     uint32_t first = 1 + (uint32_t)(test_seed() % stride);
     uint32_t target = first;
     for (;; target += stride) {
@@ -290,7 +292,7 @@ static void sweep_one_way(const struct scenario *scenario, const struct outcome 
         if (plan->failed == 0)
             break;
     }
-    must(target > first);
+    must(target > first || sampled != scenario->sampled); /* It may make very few. */
 }
 
 static void sweep_allocations(const struct scenario *scenarios, size_t count)

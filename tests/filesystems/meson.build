@@ -36,15 +36,19 @@ left_to_soak = {
   'tmpfs': ['death', 'identity', 'storm', 'transactions', 'waiting'],
 }
 
+# Only what differs on overlayfs, how a client is known to be alive, is worth running under a
+# sanitizer again.
+on_witnesses = ['death', 'identity', 'liveness']
+
 foreach type, long_runs : left_to_soak
   foreach name, command : runs
-    # Only what differs on overlayfs is worth running under a sanitizer again.
-    short_suite = type == 'overlayfs' and name != 'transactions' ? 'overlayfs' : 'filesystems'
+    short_suite = type == 'overlayfs' and name in on_witnesses ? 'overlayfs' : 'filesystems'
     test(f'@name@ on @type@', on_filesystem,
       args: [type, command, '--tap=-'],
       protocol: 'tap',
       suite: name in long_runs ? 'soak' : short_suite,
       is_parallel: name != 'storm',
+      priority: name == 'storm' ? alone_first : 0,
       timeout: 300,
     )
   endforeach

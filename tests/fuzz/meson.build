@@ -11,10 +11,18 @@ if not can_fuzz
 endif
 
 # The library never compares a script's own bytes, so tracing comparisons would only cost time.
-fuzzed = static_library('fuzzed', vershm_sources, trial_sources,
-  c_args: vershm_args + ['-fsanitize=fuzzer-no-link', '-fno-sanitize-coverage=trace-cmp'],
+coverage_args = ['-fsanitize=fuzzer-no-link', '-fno-sanitize-coverage=trace-cmp']
+fuzzed_library = static_library('fuzzed_library', vershm_sources,
+  c_args: vershm_args + coverage_args,
+  override_options: ['unity=on', 'unity_size=100'],
   include_directories: [public_include, private_include],
   dependencies: vershm_deps + xxhash_dep,
+)
+fuzzed = static_library('fuzzed', trial_sources,
+  c_args: coverage_args,
+  include_directories: [public_include, private_include],
+  link_with: fuzzed_library,
+  dependencies: xxhash_dep,
 )
 
 foreach name : ['store', 'backup']

@@ -2,7 +2,7 @@
 ballast = shared_module('ballast', 'harness/ballast.c', override_options: ['b_sanitize=none'])
 host_args = [
   '-DBALLAST_PATH="@0@"'.format(ballast.full_path()),
-  '-DSANITIZED=@0@'.format((get_option('b_sanitize') != 'none').to_int()),
+  '-DSANITIZED=@0@'.format(sanitized.to_int()),
 ]
 
 # Always on the shared library, of which some tests load a copy.
@@ -31,7 +31,7 @@ foreach name : [
   # A crowd runs alone: a waiter that other tests' load stalls for 100 ms loses its turn.
   test(name, host,
     args: args, env: env, depends: ballast, protocol: 'tap', suite: 'host', timeout: 300,
-    is_parallel: name != 'crowd',
+    is_parallel: name != 'crowd', priority: name == 'crowd' ? alone_first : 0,
   )
   if name in ['address_space', 'cancel', 'crowd', 'ended', 'fork_race', 'streams']
     test(name + '-long', host,

@@ -31,14 +31,42 @@ convert_faults = executable('convert_faults', 'convert_fault_test.c', '../field/
   include_directories: field_include,
   link_with: [field_support, unpacked],
   dependencies: [test_support_dep, vershm_dep],
-)
-test('convert under faults', convert_faults,
-  args: '--tap=-', protocol: 'tap', suite: 'release', timeout: 300,
+  build_by_default: not sanitized,
 )
 
 record_fixtures = executable('record_fixtures', 'record_fixtures.c', 'harness/fixture.c',
   dependencies: vershm_dep,
+  build_by_default: not sanitized,
 )
+
+first_library_name = 'first-release.so'
+first_library_path = meson.current_build_dir() / first_library_name
+peer = executable('peer', 'harness/peer.c',
+  include_directories: public_include,
+  link_with: vershm_shared,
+  dependencies: cc.find_library('dl', required: false),
+  build_by_default: not sanitized,
+)
+mixed_test = executable('mixed_test', 'mixed_test.c', 'two_formats_test.c', 'harness/peers.c',
+  c_args: [
+    '-DFIRST_LIBRARY="@0@"'.format(first_library_path),
+    '-DPEER_PROGRAM="@0@"'.format(peer.full_path()),
+  ],
+  include_directories: field_include,
+  link_with: field_support,
+  dependencies: [test_support_dep, vershm_dep],
+  build_by_default: not sanitized,
+)
+
+# A sanitized build declares the programs above for the linter, and runs nothing of the rest.
+if sanitized
+  subdir_done()
+endif
+
+test('convert under faults', convert_faults,
+  args: '--tap=-', protocol: 'tap', suite: 'release', timeout: 300,
+)
+
 test('recorded', find_program('recorded.sh'), args: record_fixtures, suite: 'release', timeout: 120)
 
 foreach name : ['installed', 'layers', 'wrap']
@@ -46,8 +74,10 @@ foreach name : ['installed', 'layers', 'wrap']
 endforeach
 
 first_library = custom_target(
-  command: [find_program('build_first.sh'), '@OUTPUT@'],
-  output: 'first-release.so',
+  # The script runs `meson setup`, which rewrites the log of any build in its working directory.
+  # Ninja would then forget, and build again, whatever it finished after that.
+  command: ['env', '--chdir=/', find_program('build_first.sh'), first_library_path],
+  output: first_library_name,
   # The script knows when it has nothing to do, and a shallow clone may get its history later.
   build_always_stale: true,
 )
@@ -57,20 +87,6 @@ test('a program of 1.0', find_program('first_program.sh'),
   timeout: 120,
 )
 
-peer = executable('peer', 'harness/peer.c',
-  include_directories: public_include,
-  link_with: vershm_shared,
-  dependencies: cc.find_library('dl', required: false),
-)
-mixed_test = executable('mixed_test', 'mixed_test.c', 'two_formats_test.c', 'harness/peers.c',
-  c_args: [
-    '-DFIRST_LIBRARY="@0@"'.format(first_library.full_path()),
-    '-DPEER_PROGRAM="@0@"'.format(peer.full_path()),
-  ],
-  include_directories: field_include,
-  link_with: field_support,
-  dependencies: [test_support_dep, vershm_dep],
-)
 foreach place, directory : {'tmpfs': '/dev/shm', 'disk': meson.current_build_dir()}
   test('beside 1.0 on ' + place, mixed_test,
     args: '--tap=-',

@@ -43,7 +43,8 @@ test('serve_manual', find_program('walkthrough'),
 
 if can_fuzz
   serve_fuzzer = executable('serve_fuzzer',
-    'fuzz.c', base_sources, format_sources, serve_reader_sources,
+    'fuzz.c', serve_reader_sources,
+    objects: fuzz_input.extract_objects(base_sources, format_sources),
     c_args: '-fsanitize=fuzzer',
     link_args: '-fsanitize=fuzzer',
     include_directories: [public_include, tools_include],

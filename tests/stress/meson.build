@@ -3,16 +3,26 @@ stress = executable('stress',
   'precedence.c', 'verdict.c', wall_clock_source,
   'cache_storm_test.c', 'checker_test.c', 'halt_test.c', 'history_test.c', 'losses_test.c',
   'storm_test.c',
+  c_args: '-O1', # The checker's search is long.
   dependencies: [test_support_dep, vershm_dep],
 )
 
-test('checker', stress, args: ['--filter', '@(checker|losses)/*'], suite: 'stress', timeout: 300)
+# These try the tests' own checker, on histories made by hand.
+if not sanitized
+  test('checker', stress, args: ['--filter', '@(checker|losses)/*'], suite: 'stress', timeout: 300)
+endif
+# Between them, these three have each mix of calls, and records that last, expire and are evicted.
+sanitized_histories = ['--tap=-', '--jobs', '1', '--filter',
+  'history/@(calls_with_locks_*|records_without_an_expiry_*|evicted_records_*)',
+]
 foreach name : ['history', 'halt', 'storm', 'cache_storm']
   args = ['--tap=-', '--jobs', '1', '--filter', name + '/*']
   # A storm runs alone. Other tests' load stalls its audits, and the file then grows by chance.
   alone = name == 'storm'
   test(name, stress,
-    args: args, protocol: 'tap', suite: 'stress', is_parallel: not alone, timeout: 300,
+    args: name == 'history' and sanitized ? sanitized_histories : args,
+    protocol: 'tap', suite: 'stress', is_parallel: not alone, timeout: 300,
+    priority: alone ? alone_first : 0,
   )
   test(name + '-long', stress,
     args: args, protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 3600,
