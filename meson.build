@@ -36,12 +36,15 @@ if with_tests
   long_suites = ['soak', 'fuzz_soak']
   add_test_setup('short', exclude_suites: long_suites, is_default: true)
   # Two of these suites compile programs of their own, without a sanitizer. The third repeats on
-  # other filesystems what the suite 'overlayfs' runs. The benchmark is only built.
+  # other filesystems what the suite 'overlayfs' runs.
   add_test_setup('sanitized',
     exclude_suites: long_suites + ['release', 'models', 'filesystems', 'bench'],
     env: {'UBSAN_OPTIONS': 'print_stacktrace=1'},
     timeout_multiplier: 3,
   )
   subdir('tests')
+endif
+if get_option('python') != ''
+  subdir('python')
 endif
 subdir('docs')
