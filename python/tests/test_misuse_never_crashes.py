@@ -108,13 +108,13 @@ def test_close_ends_all_waits(db):
 def test_close_during_long_work(db, work):
     db["large"] = LARGE_TEXT
 
-    def toil():
+    def toil(work):
         while True:
             work(db)
 
     # So this thread runs only while the others are in their work.
     with no_forced_switches():
-        workers = [Thread(toil), Thread(toil)]
+        workers = [Thread(toil, work), Thread(toil, len)]
         db.close()
     for worker in workers:
         with pytest.raises(vershm.ClosedError):

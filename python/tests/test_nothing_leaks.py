@@ -17,6 +17,7 @@ from vershm import _native
 
 ROUNDS = 40
 LIBC = ctypes.CDLL(None)
+MORTAL_CONSTANTS = [None, True, False] if sys.version_info < (3, 12) else []
 
 
 class MallocInfo(ctypes.Structure):
@@ -58,17 +59,22 @@ def usage(db, watched):
     }
 
 
+def growth(db, call, watched):
+    # Twice, so that both readings include the memory of one earlier reading.
+    for _ in range(2):
+        before = usage(db, watched)
+    for _ in range(ROUNDS):
+        call()
+    return {name: now - before[name] for name, now in usage(db, watched).items()}
+
+
 def assert_no_leak(db, call, watched=()):
     """Caches fill in the first few tries. A leak shows in all of them."""
-    watched = [*watched, None, True, False, db, db._handle, vershm.KEEP_EXPIRY, vershm.Record]
+    watched = [*watched, *MORTAL_CONSTANTS, db, db._handle, vershm.KEEP_EXPIRY, vershm.Record]
     watched += [vershm.Store, vershm.Transaction, _native.Handle, _native.Pending]
     call()
     for _ in range(8):
-        before = usage(db, watched)
-        for _ in range(ROUNDS):
-            call()
-        after = usage(db, watched)
-        grown = {name: after[name] - was for name, was in before.items()}
+        grown = growth(db, call, watched)
         if not (leaks := {name: by for name, by in grown.items() if by >= ROUNDS * 3 // 4}):
             return
     pytest.fail(f"{ROUNDS} calls leak {leaks}")

@@ -1,5 +1,6 @@
 """With no forced switches, a second thread runs only if a call lets go of the GIL."""
 
+import gc
 import itertools
 import threading
 import time
@@ -52,6 +53,7 @@ def quick_calls(db):
 
 
 def test_quick_calls_keep_the_gil(db):
+    gc.collect()  # Or it might close an earlier test's store or file meanwhile.
     assert not lets_another_thread_run(lambda: quick_calls(db), 0.1)
 
 

@@ -295,7 +295,7 @@ def test_no_update_is_lost_among_several_loops(db, tasks, kind):
 
 @in_loop
 async def test_stream_of_new_waiters_does_not_put_off_a_timeout(db, tasks):
-    first = await waiting(tasks.wait("news", 0, timeout=0.02))
+    first = asyncio.create_task(tasks.wait("news", 0, timeout=0.02))
     while not first.done():
         newcomer = asyncio.create_task(tasks.wait("news", 0))
         await asyncio.sleep(0)
