@@ -1,15 +1,11 @@
-import tempfile
-from pathlib import Path
-
 import pytest
 
+from vershm import _adapters
 
-@pytest.fixture
-def path():
-    """Where a test's store goes. Afterwards, the adapters let go of what they opened."""
-    from vershm import _adapters
 
-    with tempfile.TemporaryDirectory(prefix="vershm-test-", dir="/dev/shm") as folder:
-        yield Path(folder, "store")
-        _adapters._caches.clear()
-        _adapters._counts.clear()
+@pytest.fixture(autouse=True)
+def release_stores():
+    """The adapters keep their stores open for the life of the process."""
+    yield
+    _adapters._caches.clear()
+    _adapters._counts.clear()

@@ -1,6 +1,7 @@
 """Flask-Limiter and Flask-Caching under a real gunicorn, whose workers may be killed."""
 
 import contextlib
+import ctypes
 import http.client
 import os
 import signal
@@ -21,12 +22,17 @@ WORKERS = 4
 LIMIT = 300
 REQUESTS = 500
 CLIENTS = 8
+PR_SET_PDEATHSIG = 1
 
 
 class Reply(NamedTuple):
     status: int
     worker: int
     body: bytes
+
+
+def stop_with_parent():
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 @contextlib.contextmanager
@@ -37,7 +43,11 @@ def gunicorn(path, strategy, *options):
         command += [f"--workers={WORKERS}", f"--timeout={PATIENCE_S}", *options]
         command += [f"limited_app:create({str(path)!r}, {strategy!r}, {LIMIT})"]
         server = subprocess.Popen(
-            command, env=environment(), pass_fds=[listener.fileno()], start_new_session=True
+            command,
+            env=environment(),
+            pass_fds=[listener.fileno()],
+            start_new_session=True,
+            preexec_fn=stop_with_parent,
         )
         address = listener.getsockname()
     try:

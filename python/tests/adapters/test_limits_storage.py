@@ -18,6 +18,7 @@ from limits.storage import storage_from_string
 import vershm
 import vershm.limits
 from adapter_support import ODD_KEYS, deadlines, race, run_python, wait_until
+from support import SEED
 
 HOUR = 3600
 
@@ -152,7 +153,7 @@ def test_incr_takes_the_arguments_of_each_release(storage):
 
 
 def test_moving_window_matches_a_list_of_hits(storage, clock):
-    choose, hits = random.Random(int(os.getenv("VERSHM_SEED", "1"))), []
+    choose, hits = random.Random(SEED), []
     for _ in range(2000):
         clock.seconds += choose.choice([0, 0, 60, 600, HOUR])
         hits = [at for at in hits if at > clock.seconds - HOUR]
