@@ -476,8 +476,8 @@ enum { VERSHM_NONBLOCKING = 1 };
 
 /* Makes a context on db's store. Its writes and commits wait for a lock up to lock_timeout_ms.
  * vershm_close(*context) aborts its transaction and frees it. Closing db also aborts it; calls on
- * the context then return VERSHM_INVALID, and it still has to be closed. On failure *context is
- * NULL.
+ * the context then return VERSHM_INVALID, and it still has to be closed. A process can have
+ * 65,536 open. On failure *context is NULL.
  *
  * With VERSHM_NONBLOCKING, a call that would sleep for a lock, or in vershm_wait(), returns
  * VERSHM_PENDING instead. It keeps its place in the queue, and its timeout keeps running:
@@ -500,8 +500,8 @@ bool vershm_context_sleep(vershm *context, int32_t timeout_ms);
 
 /* Gives up the pending call, if any: its place in the queue, and the locks that a lock request has
  * so far. A commit's transaction stays open, with any shared locks that it has made exclusive. Any
- * other call on the context or its transaction does the same, except that one which has to wait too
- * may inherit the deadline. */
+ * other call that reads or writes through the context does the same, except that one which has to
+ * wait too may inherit the deadline. So cancel before a context goes back into a pool. */
 void vershm_context_cancel(vershm *context);
 
 /* Says that the task which uses `context` also holds locks through the context `holder`. The two

@@ -188,12 +188,12 @@ PyObject *maintenance_stat(struct handle *handle, PyObject *quick)
         !end_work(&work, vershm_stat(work.context->db, flags, &stats)))
         return NULL;
     const struct figure figures[] = {
-        FIGURE(stats, format),         FIGURE(stats, file_bytes),    FIGURE(stats, max_bytes),
-        FIGURE(stats, clients),        FIGURE(stats, commits),       FIGURE(stats, conflicts),
-        FIGURE(stats, lock_waits),     FIGURE(stats, timeouts),      FIGURE(stats, deadlocks),
-        FIGURE(stats, recoveries),     FIGURE(stats, expirations),   FIGURE(stats, evictions),
-        FIGURE(stats, records),        FIGURE(stats, used_bytes),    FIGURE(stats, free_bytes),
-        FIGURE(stats, fragment_bytes), FIGURE(stats, trimmed_bytes),
+        FIGURE(stats, flags),      FIGURE(stats, format),         FIGURE(stats, file_bytes),
+        FIGURE(stats, max_bytes),  FIGURE(stats, clients),        FIGURE(stats, commits),
+        FIGURE(stats, conflicts),  FIGURE(stats, lock_waits),     FIGURE(stats, timeouts),
+        FIGURE(stats, deadlocks),  FIGURE(stats, recoveries),     FIGURE(stats, expirations),
+        FIGURE(stats, evictions),  FIGURE(stats, records),        FIGURE(stats, used_bytes),
+        FIGURE(stats, free_bytes), FIGURE(stats, fragment_bytes), FIGURE(stats, trimmed_bytes),
     };
     return dict_of(figures, sizeof figures / sizeof *figures - (flags ? WALKED_FIGURES : 0));
 }

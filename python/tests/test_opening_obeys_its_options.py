@@ -137,7 +137,8 @@ def test_expiring_cache_keeps_records_without_an_expiry(path):
 def test_existing_store_must_evict_as_asked(path, made, asked):
     vershm.open(path, max_size="2M", evict=made).close()
     if asked in (False, made):
-        vershm.open(path, max_size="2M", evict=asked).close()
+        with vershm.open(path, max_size="2M", evict=asked) as db:
+            assert db.evict == made
     else:
         with pytest.raises(vershm.IncompatibleError):
             vershm.open(path, max_size="2M", evict=asked)

@@ -245,7 +245,9 @@ class Store(_native.Store, MutableMapping[Key, Any]):
 
     def stat(self, *, quick: bool = False) -> dict[str, int]:
         """Return sizes and counters. With quick, leave out those that take a walk of the store."""
-        return self._handle.stat(bool(quick))
+        figures = self._handle.stat(bool(quick))
+        del figures["flags"]
+        return figures
 
     def check(self) -> None:
         """Verify the store's structure, even while it is in use. Raise CorruptError if bad."""
@@ -263,6 +265,12 @@ class Store(_native.Store, MutableMapping[Key, Any]):
     def id(self) -> int:
         """The store's random id. Versions are comparable only under one id."""
         return self._handle.id()
+
+    @property
+    def evict(self) -> Evict:
+        """How the store evicts, as its creator chose: False, True or "expiring"."""
+        flags = self._handle.stat(True)["flags"]
+        return "expiring" if flags & _native.EVICT_EXPIRING else bool(flags & _native.EVICT)
 
     @property
     def unlinked(self) -> bool:

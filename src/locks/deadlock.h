@@ -9,9 +9,9 @@
  * A sharer can also wait for an earlier waiter alone, and that one for the key's holders. A cycle
  * through such a wait costs no victim: the sharer skips the queue at its next look.
  *
- * A cycle's tickets are read before its locks and again after them. A waiter releases nothing, so
- * if they are all unchanged, the cycle was there at one instant. The search follows the waits from
- * the actor on, and so costs nothing for waiters that it does not lead to. */
+ * A cycle's tickets are read before its locks and again after them. A waiter takes and releases
+ * nothing, so if they are all unchanged, the cycle was there at one instant. The search follows the
+ * waits from the actor on, and so costs nothing for waiters that it does not lead to. */
 #ifndef VERSHM_DEADLOCK_H
 #define VERSHM_DEADLOCK_H
 

@@ -6,7 +6,7 @@
  *
  * Between calls the client is away. Its slot then looks like that of a sleeping waiter, so others
  * wake it, pass it when it lapses, and find it on cycles in the usual ways. The search for cycles
- * trusts a waiter to release nothing, so every call first comes back, which makes the ticket
+ * trusts a waiter to take no lock, so every call first comes back, which makes the ticket
  * TICKET_TRYING. A kill leaves what it leaves of any waiter. */
 #ifndef VERSHM_PAUSE_H
 #define VERSHM_PAUSE_H

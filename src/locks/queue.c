@@ -140,6 +140,11 @@ static const char *noun_of(const struct key *key)
     return key->shape & SHAPE_NAME ? "the name " : "";
 }
 
+static const char *kind_of(const struct actor *actor)
+{
+    return actor->threadless ? "caller" : "thread";
+}
+
 struct who {
     char text[128];
 };
@@ -180,8 +185,9 @@ static vershm_status fall_victim(struct actor *actor, struct wait *wait, const s
     wait->holder = cycle->holder;
     add_relaxed(&actor->control->totals.deadlocks, 1);
     return fail(VERSHM_DEADLOCK,
-                "deadlock: waiting for %s%s is part of a cycle in which %s waits for this thread",
-                noun_of(key), quote(key_bytes(key)).text, describe(actor, cycle->waiter).text);
+                "deadlock: waiting for %s%s is part of a cycle in which %s waits for this %s",
+                noun_of(key), quote(key_bytes(key)).text, describe(actor, cycle->waiter).text,
+                kind_of(actor));
 }
 
 /* Most transactions end sooner than a sleep could begin. Returns whether anything has moved. */
@@ -290,8 +296,8 @@ static vershm_status wait_once(struct actor *actor, struct wait *wait, const str
     if (status != VERSHM_OK)
         return status;
     if ((wait->met_own_lock = obstacle.own))
-        return fail(VERSHM_DEADLOCK, "%s%s is locked by this thread's own transaction",
-                    noun_of(key), quote(key_bytes(key)).text);
+        return fail(VERSHM_DEADLOCK, "%s%s is locked by this %s's own transaction", noun_of(key),
+                    quote(key_bytes(key)).text, kind_of(actor));
     bool held = obstacle.holder != NO_CLIENT;
     if ((*go = !held && obstacle.line.ahead == NO_CLIENT))
         return VERSHM_OK;

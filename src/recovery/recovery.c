@@ -266,7 +266,7 @@ vershm_status recovery_attach(struct actor *actor)
     actor->owner = presence_new_owner(&actor->store->presence, actor->control);
     /* The free ones once more: others may have been reaping. */
     if (!take_free_slot(actor) && !take_dead_slot(actor) && !take_free_slot(actor))
-        return fail(VERSHM_TOO_BIG, "the store has its limit of %d attached threads",
+        return fail(VERSHM_TOO_BIG, "the store has its limit of %d attached threads and contexts",
                     VERSHM_MAX_CLIENTS);
     if (identity_is_witnessed(actor->owner) && !has_witness(actor))
         return refuse_without_witness(actor);

@@ -364,6 +364,30 @@ Test(pending, the_counts_of_delete_prefix_add_up_and_it_queues_once)
     finish_unlocked(db);
 }
 
+Test(pending, delete_prefix_has_its_whole_timeout_for_each_record)
+{
+    vershm *db = store_open();
+    vershm *holders[] = {blocking_context(db), blocking_context(db)};
+    put_text(db, "one", "1");
+    put_text(db, "two", "2");
+    vershm_txn *held[] = {hold(holders[0], "one"), hold(holders[1], "two")};
+    vershm *context;
+    must_ok(vershm_context_open(db, VERSHM_NONBLOCKING, BRIEF_MS, &context));
+    await_until(vershm_delete_prefix(context, vershm_str(""), NULL) == VERSHM_PENDING);
+    int64_t first_deadline_ms = now_ms() + BRIEF_MS;
+    await_until(now_ms() > first_deadline_ms);
+
+    vershm_abort(held[strstr(vershm_context_error(context), "\"two\"") != NULL]);
+    int64_t freed_ms = now_ms();
+    must_end_in(context, vershm_delete_prefix(context, vershm_str(""), NULL), VERSHM_TIMEOUT);
+    must_ge(now_ms() - freed_ms, BRIEF_MS);
+    must_eq(store_stats(db).records, 1);
+    vershm_close(context);
+    vershm_close(holders[0]);
+    vershm_close(holders[1]);
+    finish_unlocked(db);
+}
+
 /* vershm_wait() */
 
 static void wait_for_changes(vershm *db, vershm *watched)

@@ -246,6 +246,21 @@ Test(death, frees_the_locks_for_a_sleeper_and_for_a_pending_call)
     must_find_all_free(db, doomed);
 }
 
+Test(death, frees_a_lock_for_one_who_never_sleeps_a_whole_nap)
+{
+    vershm *db = store_open();
+    struct doomed *doomed = doomed_with(1);
+    pid_t pid = child_start(hold_many_until_killed, 0, doomed);
+    counter_await(&doomed->ready, 1);
+    vershm *context = nonblocking_context(db);
+    vershm_txn *txn = begin(context);
+    must_give(ask(txn, "waiter's", EXCLUSIVE), VERSHM_PENDING);
+    child_kill(pid);
+    await_until((vershm_context_cancel(context), ask(txn, "waiter's", EXCLUSIVE) == VERSHM_OK));
+    vershm_close(context);
+    must_find_all_free(db, doomed);
+}
+
 Test(death, frees_a_lock_for_one_who_skips)
 {
     vershm *db = store_open();
