@@ -32,6 +32,8 @@ FAST_METHOD(access_get);
 FAST_METHOD(access_read);
 PyObject *access_get_item(struct access *access, PyObject *key);
 int access_contains(struct access *access, PyObject *key);
+FAST_METHOD(store_get); /* These two are quicker, and only for a store. */
+PyObject *store_get_item(struct access *store, PyObject *key);
 extern PyStructSequence_Desc record_description;
 
 /* write.c */

@@ -222,6 +222,7 @@ static PyMethodDef handle_methods[] = {
     {"is_unlinked", METHOD(handle_is_unlinked), METH_NOARGS, NULL},
     {"new_store", METHOD(store_new), METH_VARARGS, NULL},
     {"keys", METHOD(maintenance_keys), METH_VARARGS, NULL},
+    {"delete_unlocked", METHOD(maintenance_delete_unlocked), METH_O, NULL},
     {"count", METHOD(maintenance_count), METH_NOARGS, NULL},
     {"stat", METHOD(maintenance_stat), METH_O, NULL},
     {"check", METHOD(maintenance_check), METH_NOARGS, NULL},

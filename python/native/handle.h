@@ -1,7 +1,7 @@
 /* An open store, and its pool of contexts.
  *
- * Every call runs on a non-blocking context. So none sleeps for a lock with the GIL held, and
- * nothing belongs to a thread. The GIL guards all of this state.
+ * Every call but a quick get runs on a non-blocking context. So none sleeps for a lock with the GIL
+ * held, and nothing belongs to a thread. The GIL guards all of this state.
  *
  * Closing ends each context at once, unless a thread is working on it without the GIL. Then that
  * thread does so when it is back, and the last of them closes the store. */

@@ -77,6 +77,7 @@ struct listing {
     struct work work;
     Py_ssize_t count;
     Py_ssize_t limit;
+    Py_ssize_t deleted;
     char *keys; /* Each follows its size, a uint16_t. */
     size_t used;
     size_t capacity;
@@ -110,6 +111,22 @@ static vershm_status keep_key(vershm_bytes key, vershm_bytes value, uint64_t ver
     return count_key(key, value, version, context);
 }
 
+/* Keeps a key that is locked, for the package to wait for. */
+static vershm_status delete_key(vershm_bytes key, vershm_bytes value, uint64_t version,
+                                void *context)
+{
+    struct listing *listing = context;
+    vershm *db = listing->work.context->db;
+    vershm_status status = vershm_delete(db, key, VERSHM_ANY, NULL);
+    if (status == VERSHM_PENDING || status == VERSHM_BUSY || status == VERSHM_TIMEOUT) {
+        vershm_context_cancel(db);
+        return keep_key(key, value, version, context);
+    }
+    listing->deleted += status == VERSHM_OK;
+    return status == VERSHM_OK || status == VERSHM_NOT_FOUND ? check_signals(0, 0, &listing->work)
+                                                             : status;
+}
+
 static bool list(struct listing *listing, struct handle *handle, vershm_bytes prefix,
                  vershm_visitor *visit)
 {
@@ -135,17 +152,32 @@ static PyObject *unpack_keys(const struct listing *listing)
     return keys;
 }
 
+static PyObject *list_keys(struct listing *listing, struct handle *handle, PyObject *given,
+                           vershm_visitor *visit)
+{
+    struct data prefix;
+    if (!argument_key(given, &prefix))
+        return NULL;
+    PyObject *keys = list(listing, handle, prefix.bytes, visit) ? unpack_keys(listing) : NULL;
+    free(listing->keys);
+    data_release(&prefix);
+    return keys;
+}
+
 PyObject *maintenance_keys(struct handle *handle, PyObject *arguments)
 {
     struct listing listing = {0};
-    PyObject *given = NULL;
-    struct data prefix;
-    if (!PyArg_ParseTuple(arguments, "On", &given, &listing.limit) || !argument_key(given, &prefix))
+    PyObject *prefix = NULL;
+    if (!PyArg_ParseTuple(arguments, "On", &prefix, &listing.limit))
         return NULL;
-    PyObject *keys = list(&listing, handle, prefix.bytes, keep_key) ? unpack_keys(&listing) : NULL;
-    free(listing.keys);
-    data_release(&prefix);
-    return keys;
+    return list_keys(&listing, handle, prefix, keep_key);
+}
+
+PyObject *maintenance_delete_unlocked(struct handle *handle, PyObject *prefix)
+{
+    struct listing listing = {0};
+    PyObject *locked = list_keys(&listing, handle, prefix, delete_key);
+    return locked ? Py_BuildValue("nN", listing.deleted, locked) : NULL;
 }
 
 PyObject *maintenance_count(struct handle *handle, PyObject *unused)

@@ -98,6 +98,44 @@ static PyObject *get_or(struct access *access, PyObject *key, PyObject *fallback
     return !missing ? value : fallback ? Py_NewRef(fallback) : raise_missing(key);
 }
 
+/* A store's get of a small value. It needs no context, and the library is quickest on the thread's
+ * own session. All else, errors included, goes the general way. */
+static inline PyObject *get_quickly(struct access *store, PyObject *key, PyObject *fallback)
+{
+    char *start = NULL;
+    Py_ssize_t size = 0;
+    if (PyBytes_CheckExact(key))
+        (void)PyBytes_AsStringAndSize(key, &start, &size);
+    const char *text = PyUnicode_CheckExact(key) ? PyUnicode_AsUTF8AndSize(key, &size) : start;
+    if (!text)
+        PyErr_Clear();
+    if (!text || store->handle->closed)
+        return get_or(store, key, fallback);
+
+    char buffer[STACK_VALUE_BYTES];
+    vershm_info info;
+    vershm_status status =
+        vershm_get(store->handle->db, vershm_mem(text, (size_t)size), buffer, sizeof buffer, &info);
+    if (status == VERSHM_NOT_FOUND && fallback)
+        return Py_NewRef(fallback);
+    if (status != VERSHM_OK)
+        return get_or(store, key, fallback);
+    PyObject *bytes = PyBytes_FromStringAndSize(buffer, (Py_ssize_t)info.size);
+    return !bytes || store->codec.kind == CODEC_BYTES ? bytes : codec_decode(&store->codec, bytes);
+}
+
+PyObject *store_get_item(struct access *store, PyObject *key)
+{
+    return get_quickly(store, key, NULL);
+}
+
+FAST_METHOD(store_get)
+{
+    if (names || count < 1 || count > 2)
+        return access_get(access, values, count, names);
+    return get_quickly(access, values[0], count == 2 ? values[1] : Py_None);
+}
+
 PyObject *access_get_item(struct access *access, PyObject *key)
 {
     return get_or(access, key, NULL);

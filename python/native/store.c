@@ -89,26 +89,6 @@ static PyObject *store_wait(struct access *store, PyObject *arguments)
     return access_call(store, &call);
 }
 
-static vershm_status run_delete_prefix(struct call *call, struct context *context)
-{
-    uint64_t count = 0;
-    vershm_status status = vershm_delete_prefix(context->db, call->key.bytes, &count);
-    call->number += (int64_t)count;
-    return status;
-}
-
-static FAST_METHOD(store_delete_prefix)
-{
-    static const struct signature signature = {"delete_prefix", 1, 1, {"prefix"}};
-    static const struct operation operation = {run_delete_prefix, result_number};
-    PyObject *bound[MAX_PARAMETERS] = {0};
-    struct call call = {.operation = &operation, .is_long = true};
-    if (!argument_bind(&signature, (struct arguments){values, count, names}, bound) ||
-        !argument_key(bound[0], &call.key))
-        return NULL;
-    return access_call(access, &call);
-}
-
 /* The value as a get would return it after a put. */
 static PyObject *store_recode(struct access *store, PyObject *value)
 {
@@ -121,7 +101,7 @@ static PyObject *store_recode(struct access *store, PyObject *value)
 }
 
 static PyMethodDef store_methods[] = {
-    {"get", METHOD(access_get), FAST,
+    {"get", METHOD(store_get), FAST,
      "get($self, key, default=None)\n--\n\n"
      "Return the value, or default if there is no such record."},
     {"read", METHOD(access_read), FAST,
@@ -149,9 +129,6 @@ static PyMethodDef store_methods[] = {
      "ttl($self, key)\n--\n\n"
      "Return the seconds that the record has left, or None if it does not expire.\n\n"
      "Raise KeyError if there is no such record."},
-    {"delete_prefix", METHOD(store_delete_prefix), FAST,
-     "delete_prefix($self, prefix)\n--\n\n"
-     "Delete the records whose keys begin with prefix, one by one, and return how many."},
     {"_wait", METHOD(store_wait), METH_VARARGS, NULL},
     {"_recode", METHOD(store_recode), METH_O, NULL},
     {"_begin", METHOD(transaction_new), METH_O, NULL},
@@ -162,7 +139,7 @@ static PyType_Slot store_slots[] = {
     {Py_tp_dealloc, SLOT(access_dealloc)},
     {Py_tp_traverse, SLOT(access_traverse)},
     {Py_tp_methods, store_methods},
-    {Py_mp_subscript, SLOT(access_get_item)},
+    {Py_mp_subscript, SLOT(store_get_item)},
     {Py_mp_ass_subscript, SLOT(access_set_item)},
     {Py_sq_contains, SLOT(access_contains)},
     {0},

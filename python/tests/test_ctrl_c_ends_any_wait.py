@@ -90,6 +90,34 @@ def test_open_waits_for_a_conversion_until_it_is_interrupted(path, interrupt):
     assert opener.result().add("n") == 1
 
 
+def test_clear_can_be_stopped_halfway(db):
+    commits = None  # Before the clear() that is under way.
+
+    def stop_if_halfway(*_):
+        if commits is None:
+            return
+        if db.stat(quick=True)["commits"] > commits and db:
+            raise KeyboardInterrupt
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+
+    before = signal.signal(signal.SIGALRM, stop_if_halfway)
+    try:
+        # It looks for signals every 50 ms, so the store grows until it takes longer than that.
+        with pytest.raises(KeyboardInterrupt):
+            for count in (50_000 << power for power in range(7)):
+                db.put_many((str(number), 0) for number in range(count))
+                commits = db.stat(quick=True)["commits"]
+                signal.setitimer(signal.ITIMER_REAL, 0.01)
+                db.clear()
+                commits = None
+    finally:
+        signal.signal(signal.SIGALRM, signal.SIG_IGN)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert 0 < len(db) < count
+    db.check()
+
+
 def interrupt_at(step, call, db):
     """Raise KeyboardInterrupt where a signal could, on the call's way into its sleep.
 

@@ -145,8 +145,7 @@ def test_equal_calls_share_a_result_and_others_do_not(db):
 
 def test_functions_and_bound_objects_are_kept_apart(db):
     memoize = vershm.memoize(db)
-    first = memoize(lambda: 1)
-    second = memoize(lambda: 2)
+    first, second = memoize(lambda: 1), memoize(lambda: 2)
     assert (first(), second(), memoize(Point(3).get)(), memoize(Point(4).get)()) == (1, 2, 3, 4)
 
 

@@ -134,6 +134,11 @@ def test_transact_refuses_an_async_function(db):
         db.transact(function)
 
 
+def test_transact_refuses_a_generator(db):
+    with pytest.raises(TypeError, match="generator"):
+        db.transact(lambda txn: (txn.add(key) for key in "ab"))
+
+
 @pytest.mark.parametrize(
     "mode, admits_sharers, admits_writers, version",
     [

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 from time import monotonic
-from typing import Any, Literal
+from typing import Any
 
 import vershm
 from vershm import MAX_KEY_SIZE
@@ -104,20 +104,12 @@ def shared_counts(path: str, *, max_size: int | str, mode: int, private: bool) -
 
     def open_store() -> vershm.Store:
         store = vershm.open(file, max_size=max_size, mode=mode, private=private)
-        if _is_of_kind(file, True) or _is_of_kind(file, "expiring"):
+        if store.evict:
             store.close()
             raise vershm.IncompatibleError(f"{file} evicts records, so it could lose counts")
         return store
 
     return _counts.setdefault((file, private), SharedStore(open_store))
-
-
-def _is_of_kind(file: Path, evict: Literal[True, "expiring"]) -> bool:
-    try:
-        vershm.open(file, readonly=True, evict=evict).close()
-    except vershm.IncompatibleError:
-        return False
-    return True
 
 
 def cache_set(store: vershm.Store, key: str | bytes, value: Any, ttl: float | None) -> bool:

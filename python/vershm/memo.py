@@ -58,7 +58,9 @@ def _key_maker(function: Callable[..., Any]) -> Callable[..., Key]:
         raise TypeError(f"memoize cannot name {function!r}; give it key=")
     name = _full_name(function)
     if function.__name__ == "<lambda>":
-        name += f":{function.__code__.co_firstlineno}"
+        code = function.__code__
+        column = max(end or 0 for *_, end in code.co_positions())
+        name += f":{code.co_firstlineno}:{column}"
     signature = inspect.signature(function)
     # A bound method's object is not among its arguments.
     bound_to = (function.__self__,) if inspect.ismethod(function) else ()

@@ -13,7 +13,7 @@ from . import _native, files, waiting
 from ._native import Record
 from .codec import CodecChoice, Coding, ModuleCodec, resolve
 from .constants import KEEP_EXPIRY, MISSING, Evict, Key, Path, Ttl
-from .errors import InvalidError, LockTimeoutError, StaleError
+from .errors import InvalidError, LockTimeoutError, ReadOnlyError, StaleError
 from .retry import Retries
 from .transaction import Lock, Transaction, transact
 
@@ -203,6 +203,13 @@ class Store(_native.Store, MutableMapping[Key, Any]):
     def values(self) -> ValuesView[Any]:
         """Return a view of the values."""
         return _Values(self)
+
+    def delete_prefix(self, prefix: Key) -> int:
+        """Delete the records whose keys begin with prefix, one by one, and return how many."""
+        if self._options["readonly"]:
+            raise ReadOnlyError(f"{self.path} was opened read-only")
+        deleted, locked = self._handle.delete_unlocked(prefix)
+        return deleted + sum(map(self.delete, locked))
 
     def clear(self) -> None:
         """Delete every record, one by one. Others may go on writing meanwhile."""

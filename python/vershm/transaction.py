@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from types import CoroutineType, TracebackType
+from types import CoroutineType, GeneratorType, TracebackType
 from typing import Any, Self, TypeVar
 
 from . import _native, owners, waiting
@@ -99,6 +99,8 @@ def _attempt(txn: Transaction, function: Callable[[Transaction], T]) -> T:
     if isinstance(result, CoroutineType):
         result.close()
         raise TypeError("an async function needs the transact() of vershm.aio")
+    if isinstance(result, GeneratorType):
+        raise TypeError("transact() cannot return a generator, which would run after the commit")
     if txn._is_held():
         txn._commit()
     return result
