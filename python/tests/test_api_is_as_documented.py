@@ -66,7 +66,9 @@ def test_stub_has_the_names_of_the_extension():
         {name for name in side if name[0] != "_"} for side in (declared(STUB.body), dir(_native))
     ]
     assert names[0] == names[1]
-    assert tuple(declared(STUB_CLASSES["Record"].body)) == vershm.Record.__match_args__
+    fields = {name for name in vars(vershm.Record) if name[0] != "_"}
+    assert set(declared(STUB_CLASSES["Record"].body)) == {"__match_args__", *fields}
+    assert ast.unparse(STUB_CLASSES["Record"].bases[0]).startswith("tuple[")
 
 
 @pytest.mark.parametrize("name", ["Handle", "Pending", "Store", "Transaction"])

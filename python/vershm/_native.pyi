@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any, Final, NamedTuple, Self, TypeAlias, TypeVar, final
+from typing import Any, Final, Self, TypeAlias, TypeVar, final
 
 from .constants import Key, Ttl
 
@@ -23,11 +23,21 @@ _Options: TypeAlias = tuple[int, int, int]  # Flags, max_size and mode.
 _S = TypeVar("_S", bound=Store)
 _T = TypeVar("_T", bound=Transaction)
 
-class Record(NamedTuple):
-    key: str
-    value: Any
-    version: int
-    expires_at: float | None
+# No NamedTuple, which would promise _asdict() and _replace().
+@final
+class Record(tuple[str, Any, int, float | None]):
+    __match_args__: Final = ("key", "value", "version", "expires_at")
+    n_fields: Final[int]
+    n_sequence_fields: Final[int]
+    n_unnamed_fields: Final[int]
+    @property
+    def key(self) -> str: ...
+    @property
+    def value(self) -> Any: ...
+    @property
+    def version(self) -> int: ...
+    @property
+    def expires_at(self) -> float | None: ...
 
 def open(path: bytes, options: _Options, lock_timeout_ms: int, /) -> Handle: ...
 def restore(backup: bytes, path: bytes, options: _Options, /) -> None: ...
