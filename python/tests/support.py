@@ -1,6 +1,7 @@
 """What the package's tests share: other threads and processes, and each kind of wait."""
 
 import contextlib
+import ctypes
 import lzma
 import multiprocessing
 import os
@@ -22,7 +23,7 @@ from vershm import waiting
 ROOT = Path(__file__).resolve().parents[2]
 SEED = int(os.environ.get("VERSHM_SEED") or 1)
 COMMAND = os.environ.get("VERSHM")
-SANITIZED = "asan" in Path("/proc/self/maps").read_text(errors="replace")
+SANITIZED = hasattr(ctypes.CDLL(None), "__asan_init")
 
 PATIENCE = 120
 """Seconds after which something that should have happened at once is taken to hang."""

@@ -349,6 +349,9 @@ def test_finalizer_that_meddles_at_each_collection(db, mischief):
     assert_unlocked(db)
 
 
+@pytest.mark.skipif(
+    sys.version_info >= (3, 12), reason="CPython crashes if it cannot make a lambda"
+)
 def test_each_allocation_may_fail(db):
     testing = pytest.importorskip("_testcapi")
 
