@@ -3,7 +3,6 @@ stress = executable('stress',
   'precedence.c', 'verdict.c', wall_clock_source,
   'cache_storm_test.c', 'checker_test.c', 'halt_test.c', 'history_test.c', 'losses_test.c',
   'storm_test.c',
-  c_args: '-O1', # The checker's search is long.
   dependencies: [test_support_dep, vershm_dep],
 )
 

@@ -13,7 +13,7 @@ test_support = static_library('test_support',
 # A test spends its time in the library and the kernel, so optimising its own code further would
 # take longer than it saves.
 test_support_dep = declare_dependency(
-  compile_args: sanitized ? '-O0' : '-O1',
+  compile_args: '-O1',
   link_whole: test_support,
   include_directories: [public_include, support_include],
   dependencies: [criterion_dep, threads_dep],
