@@ -129,18 +129,23 @@ static PyObject *pending_is_due(struct pending *pending, PyObject *unused)
                             vershm_context_sleep(pending->context->db, VERSHM_NOWAIT)));
 }
 
+/* Until the call is due. After each slice it runs the signal handlers, and notices a close. */
 static PyObject *pending_sleep(struct pending *pending, PyObject *arguments)
 {
-    int timeout_ms = 0;
-    if (!PyArg_ParseTuple(arguments, "i", &timeout_ms) || !is_usable(pending))
+    int slice_ms = 0;
+    if (!PyArg_ParseTuple(arguments, "i", &slice_ms))
         return NULL;
-    if (is_cut_short(pending))
-        Py_RETURN_TRUE;
-    struct context *context = pending->context;
-    PyThreadState *thread = context_begin_work(context);
-    bool due = vershm_context_sleep(context->db, timeout_ms);
-    context_end_work(context, thread);
-    return PyBool_FromLong(due || is_cut_short(pending));
+    for (bool due = false; !due;) {
+        if (PyErr_CheckSignals() != 0 || !is_usable(pending))
+            return NULL;
+        if (is_cut_short(pending))
+            break;
+        struct context *context = pending->context;
+        PyThreadState *thread = context_begin_work(context);
+        due = vershm_context_sleep(context->db, slice_ms);
+        context_end_work(context, thread);
+    }
+    Py_RETURN_NONE;
 }
 
 static bool may_go_on(const struct pending *pending)

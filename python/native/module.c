@@ -1,5 +1,6 @@
 #include "module.h"
 
+#include "lock.h"
 #include "maintenance.h"
 #include "transaction.h"
 
@@ -125,6 +126,7 @@ static int exec_module(PyObject *module)
                 PyModule_AddObjectRef(module, "Record", state->record_type) == 0 &&
                 add_type(module, &handle_spec, &state->handle_type) &&
                 add_type(module, &store_spec, &state->store_type) &&
+                add_type(module, &lock_spec, &state->lock_type) &&
                 add_type(module, &transaction_spec, &state->transaction_type) &&
                 add_type(module, &pending_spec, &state->pending_type) && add_constants(module);
     return done ? 0 : -1;

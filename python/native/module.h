@@ -20,6 +20,7 @@ struct state {
     PyObject *store_type;
     PyObject *transaction_type;
     PyObject *pending_type;
+    PyObject *lock_type;
     PyObject *record_type;
     PyObject *make_error; /* vershm.errors.from_status */
     PyObject *keep_expiry;

@@ -70,6 +70,14 @@ static void release_transaction(struct transaction *transaction)
     context_release(context);
 }
 
+bool transaction_end(PyObject *object)
+{
+    struct transaction *transaction = (void *)object;
+    bool was_held = transaction->context;
+    release_transaction(transaction);
+    return was_held;
+}
+
 static PyObject *transaction_release(struct transaction *transaction, PyObject *unused)
 {
     (void)unused;
@@ -244,6 +252,21 @@ static PyObject *transaction_commit(struct transaction *transaction, PyObject *u
     return call_on_all(transaction, &operation);
 }
 
+/* In C, since a signal handler can raise as any Python function begins, and the traceback would
+ * then keep the transaction and its locks. */
+static PyObject *transaction_exit(struct transaction *transaction, PyObject *arguments)
+{
+    PyObject *kind = NULL;
+    PyObject *rest = NULL;
+    if (!PyArg_UnpackTuple(arguments, "__exit__", 3, 3, &kind, &rest, &rest))
+        return NULL;
+    PyObject *result = kind == Py_None && transaction->context
+                           ? transaction_commit(transaction, NULL)
+                           : Py_NewRef(Py_None);
+    release_transaction(transaction);
+    return result;
+}
+
 static PyMethodDef transaction_methods[] = {
     {"get", METHOD(access_get), FAST,
      "get($self, key, default=None)\n--\n\n"
@@ -264,6 +287,7 @@ static PyMethodDef transaction_methods[] = {
     {"validate", METHOD(transaction_validate), METH_NOARGS,
      "validate($self)\n--\n\n"
      "Raise ConflictError unless all that has been read so far belongs to one state."},
+    {"__exit__", METHOD(transaction_exit), METH_VARARGS, NULL},
     {"_lock", METHOD(transaction_lock), METH_VARARGS, NULL},
     {"_lock_any", METHOD(transaction_lock_any), METH_VARARGS, NULL},
     {"_lock_name", METHOD(transaction_lock_name), METH_VARARGS, NULL},

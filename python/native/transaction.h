@@ -9,6 +9,9 @@ extern PyType_Spec transaction_spec;
 /* Store._begin(cls) */
 PyObject *transaction_new(struct access *store, PyObject *type);
 
+/* Aborts and releases a transaction. False: that had been done. */
+bool transaction_end(PyObject *object);
+
 /* Links the context to that of `holder`, a transaction, unless that has ended or is the same.
  * Returns None. */
 PyObject *transaction_link_to(struct context *context, PyObject *holder);

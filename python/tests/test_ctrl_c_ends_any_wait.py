@@ -1,4 +1,5 @@
 import _thread
+import contextlib
 import fcntl
 import itertools
 import os
@@ -148,3 +149,19 @@ def test_interrupt_just_before_the_sleep_leaves_the_queue_too(db, call):
         assert_gone_without_trace(db, holder)
         if was_last:
             break
+
+
+@each("guard", {"lock": lambda db: db.lock("key"), "transaction": vershm.Store.transaction})
+def test_interrupt_at_the_end_of_a_block_still_releases_its_locks(db, guard):
+    def profile(frame, event, argument):
+        if event == "call" and "vershm/" in frame.f_code.co_filename:
+            raise KeyboardInterrupt
+
+    # The guard stays alive, as it would in a traceback.
+    with contextlib.suppress(KeyboardInterrupt), (entered := guard(db)):
+        if isinstance(entered, vershm.Transaction):
+            entered.lock_name("key")
+        sys.setprofile(profile)
+    sys.setprofile(None)
+    with db.lock("key", timeout=0):
+        assert entered

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pickle
 import threading
 
 import pytest
@@ -266,3 +267,10 @@ def test_store_on_overlayfs(path):
 
     if refusal := Child(in_namespace).result():
         pytest.skip(f"cannot mount an overlay: {refusal}")
+
+
+def test_unpickling_never_makes_a_new_store(db, path):
+    pickled = pickle.dumps(db)
+    path.unlink()
+    with pytest.raises(FileNotFoundError):
+        pickle.loads(pickled)

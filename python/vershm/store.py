@@ -39,7 +39,7 @@ def pairs_of(records: Mapping[K, Any] | Iterable[tuple[K, Any]]) -> Iterable[tup
 
 
 # Another process may delete a key between its listing and its read.
-class _Items(ItemsView[Key, Any]):
+class _Items(ItemsView[str, Any]):
     _mapping: "Store"
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
@@ -57,7 +57,7 @@ class _Values(ValuesView[Any]):
         return value in iter(self)
 
 
-class Store(_native.Store, MutableMapping[Key, Any]):
+class Store(_native.Store, MutableMapping[str, Any]):
     """An open store: see open(). Threads may share it, and a forked child may go on using it.
 
     Each call on one record is atomic, pop() and setdefault() too. `db[key] += 1` is two calls, and
@@ -196,7 +196,7 @@ class Store(_native.Store, MutableMapping[Key, Any]):
     def __bool__(self) -> bool:
         return bool(self._handle.keys(b"", 1))
 
-    def items(self) -> ItemsView[Key, Any]:
+    def items(self) -> ItemsView[str, Any]:
         """Return a view of the keys and values."""
         return _Items(self)
 
@@ -205,7 +205,10 @@ class Store(_native.Store, MutableMapping[Key, Any]):
         return _Values(self)
 
     def delete_prefix(self, prefix: Key) -> int:
-        """Delete the records whose keys begin with prefix, one by one, and return how many."""
+        """Delete the records whose keys begin with prefix, one by one, and return how many.
+
+        Locked records come last, and it waits for each as delete() does.
+        """
         if self._options["readonly"]:
             raise ReadOnlyError(f"{self.path} was opened read-only")
         deleted, locked = self._handle.delete_unlocked(prefix)
@@ -244,7 +247,8 @@ class Store(_native.Store, MutableMapping[Key, Any]):
         """Return an advisory lock for `with`. Names are apart from keys, and hold up no write.
 
         The death of its process releases it. Entering raises LockTimeoutError after timeout
-        seconds, and DeadlockError instead of waiting for ever. It is not reentrant.
+        seconds, and DeadlockError instead of waiting for ever. It is not reentrant. It needs a
+        little room, so a full store that does not evict raises FullError.
         """
         return Lock(self, name, shared, timeout)
 
@@ -316,7 +320,8 @@ class Store(_native.Store, MutableMapping[Key, Any]):
 
 
 def _reopen(path: str, options: dict[str, Any]) -> Store:
-    return open(path, **options)
+    # A new, empty store would hide that the two processes no longer share one.
+    return open(path, **options, create=False)
 
 
 def _open_handle(
@@ -375,7 +380,6 @@ def open(
     name = os.fsdecode(path)
     store.path = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
     store._options = {
-        "create": create,
         "readonly": readonly,
         "max_size": max_size,
         "mode": mode,

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from types import CoroutineType, GeneratorType, TracebackType
+from types import CoroutineType, GeneratorType
 from typing import Any, Self, TypeVar
 
 from . import _native, owners, waiting
@@ -11,6 +11,7 @@ from .errors import ConflictError, DeadlockError
 from .retry import Retries
 
 T = TypeVar("T")
+K = TypeVar("K", bound=Key)
 
 
 def name_mode(shared: bool) -> LockMode:
@@ -43,7 +44,7 @@ class Transaction(owners.Ownable):
         owners.prepare_to_lock(self)
         self._lock(keys, mode, waiting.to_milliseconds(timeout))
 
-    def lock_any(self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> Key | None:
+    def lock_any(self, *keys: K, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> K | None:
         """Lock the first key that exists and is free, and return it; or None. It never waits."""
         owners.prepare_to_lock(self)
         index = self._lock_any(keys, mode)
@@ -71,18 +72,6 @@ class Transaction(owners.Ownable):
     def __enter__(self) -> Self:
         self._own()
         return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        try:
-            if kind is None and self._is_held():
-                self._commit()
-        finally:
-            self._release()
 
 
 def _attempt(txn: Transaction, function: Callable[[Transaction], T]) -> T:
@@ -131,21 +120,22 @@ class LockBase:
     ) -> None:
         self._store = store
         self._request = (name, name_mode(shared), waiting.to_milliseconds(timeout))
-        self._holds: list[owners.Ownable] = []
+        self._holds: set[owners.Ownable] = set()
 
-    def _give_up(self) -> None:
-        """Release the caller's hold; or another's, if the block began on another thread."""
-        owner = owners.caller()
-        for hold in sorted(self._holds[::-1], key=lambda hold: hold._owner != owner):
-            try:
-                self._holds.remove(hold)
-            except ValueError:  # Another thread was quicker.
-                continue
-            hold._release()
-            return
+    def _keep(self, txn: owners.Ownable) -> None:
+        self._holds.difference_update([hold for hold in list(self._holds) if not hold._is_held()])
+        self._holds.add(txn)
+
+    def _hold_to_end(self) -> owners.Ownable | None:
+        """Return the caller's hold; or another's, if the block began on another thread."""
+        owner, found = owners.caller(), None
+        for hold in list(self._holds):
+            if hold._is_held() and (found is None or hold._owner == owner):
+                found = hold
+        return found
 
 
-class Lock(LockBase):
+class Lock(LockBase, _native.Lock):
     """An advisory lock, held inside `with`. It can be used again. See Store.lock()."""
 
     def __enter__(self) -> Self:
@@ -154,11 +144,8 @@ class Lock(LockBase):
             txn._own()
             owners.prepare_to_lock(txn)
             txn._lock_name(*self._request)
-            self._holds.append(txn)
+            self._keep(txn)
         except BaseException:
             txn._release()
             raise
         return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._give_up()

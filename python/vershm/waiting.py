@@ -5,6 +5,7 @@ Sleeping here, in slices, lets signal handlers run and a close be noticed.
 """
 
 import math
+import threading
 import time
 import types
 from typing import Any
@@ -12,8 +13,10 @@ from typing import Any
 from . import _native, owners
 from .errors import InvalidError
 
-SLICE_MS = 70
+SLICE_MS = 80
 """A signal ends a sleep at once. One that comes just before it has to wait this long."""
+
+_LONGEST_SLICE_MS = 1000
 
 FOREVER = -1
 _LONGEST_MS = 2**31 - 1
@@ -33,11 +36,17 @@ def poll_interval(quiet: float) -> float:
     return min(max(quiet / 16, 0.001), 0.02)
 
 
+def _slice_ms(waited: float) -> int:
+    """Only the main thread handles signals. The others have just a close to notice."""
+    if threading.get_ident() == threading.main_thread().ident:
+        return SLICE_MS
+    return min(max(int(waited * 1000 / 4), SLICE_MS), _LONGEST_SLICE_MS)
+
+
 def _sleep_until_due(pending: _native.Pending, began: float) -> None:
     # Under gevent or eventlet, a real sleep would stop the greenlet that holds the lock too.
     if isinstance(time.sleep, types.BuiltinFunctionType):
-        while not pending.sleep(SLICE_MS):
-            pass
+        pending.sleep(_slice_ms(time.monotonic() - began))
     else:
         while not pending.is_due():
             time.sleep(poll_interval(time.monotonic() - began))

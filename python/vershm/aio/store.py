@@ -5,7 +5,7 @@ import contextlib
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterable, Iterator
 from collections.abc import Mapping
-from typing import Any, ParamSpec, Self, TypeVar, cast
+from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from .. import _native, store, waiting
 from .._native import Record
@@ -113,14 +113,26 @@ class Store:
         """Return the seconds that the record has left, or None if it does not expire."""
         return self._core.ttl(key)
 
+    @overload
     async def modify(
         self,
         key: Key,
-        change: Callable[[Any], Awaitable[T] | T],
+        change: Callable[[Any], Awaitable[T]],
         *,
-        default: Any = MISSING,
+        default: Any = ...,
         ttl: Ttl = None,
     ) -> T:
+        ...
+
+    @overload
+    async def modify(
+        self, key: Key, change: Callable[[Any], T], *, default: Any = ..., ttl: Ttl = None
+    ) -> T:
+        ...
+
+    async def modify(
+        self, key: Key, change: Callable[[Any], Any], *, default: Any = MISSING, ttl: Ttl = None
+    ) -> Any:
         """Replace the value with change(value), which may be async, and return that."""
         while True:
             value, version, expiry = self.sync._change(key, change, default, ttl)
@@ -131,7 +143,7 @@ class Store:
             except StaleError:
                 await asyncio.sleep(0)
                 continue
-            return cast(T, value)
+            return value
 
     async def setdefault(self, key: Key, default: Any = None, *, ttl: Ttl = None) -> Any:
         """Store default unless the record exists, and return the record's value."""
@@ -203,9 +215,29 @@ class Store:
         """Begin a transaction. In `async with`, it commits at the end; an exception aborts it."""
         return Transaction(self._core._begin(Core))
 
+    @overload
     async def transact(
-        self, function: Body[T], *, attempts: int | None = None, timeout: float | None = None
+        self,
+        function: Callable[[Transaction], Awaitable[T]],
+        *,
+        attempts: int | None = None,
+        timeout: float | None = None,
     ) -> T:
+        ...
+
+    @overload
+    async def transact(
+        self,
+        function: Callable[[Transaction], T],
+        *,
+        attempts: int | None = None,
+        timeout: float | None = None,
+    ) -> T:
+        ...
+
+    async def transact(
+        self, function: Body[Any], *, attempts: int | None = None, timeout: float | None = None
+    ) -> Any:
         """Call function(txn), which may be async, and commit. Start over after a lost race."""
         return await transact(self._core, function, Retries(attempts, timeout))
 

@@ -15,6 +15,7 @@ from ..transaction import LockBase, name_mode
 from .poller import announce, outcome
 
 T = TypeVar("T")
+K = TypeVar("K", bound=Key)
 
 
 class Core(owners.Ownable):
@@ -88,7 +89,7 @@ class Transaction:
         owners.prepare_to_lock(self._core)
         await outcome(self._core._lock(keys, mode, waiting.to_milliseconds(timeout)))
 
-    async def lock_any(self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> Key | None:
+    async def lock_any(self, *keys: K, mode: LockMode = LockMode.PESSIMISTIC_WRITE) -> K | None:
         """Lock the first key that exists and is free, and return it; or None. It never waits."""
         owners.prepare_to_lock(self._core)
         index = self._core._lock_any(keys, mode)
@@ -175,12 +176,13 @@ class Lock(LockBase):
             core._own()
             owners.prepare_to_lock(core)
             await outcome(core._lock_name(*self._request))
-            self._holds.append(core)
+            self._keep(core)
         except BaseException:
             core._release()
             raise
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self._give_up()
+        if hold := self._hold_to_end():
+            hold._release()
         announce()
