@@ -269,8 +269,9 @@ def test_store_on_overlayfs(path):
         pytest.skip(f"cannot mount an overlay: {refusal}")
 
 
-def test_unpickling_never_makes_a_new_store(db, path):
-    pickled = pickle.dumps(db)
+def test_unpickling_never_makes_a_new_store(path):
+    with vershm.open(path) as db:
+        pickled = pickle.dumps(db)
     path.unlink()
     with pytest.raises(FileNotFoundError):
         pickle.loads(pickled)
