@@ -87,6 +87,31 @@ class Lmdb(Engine):
             txn.commit()
 
 
+class LmdbWith(Lmdb):
+    """The same, written as py-lmdb's manual has it."""
+
+    name = "py-lmdb, with"
+
+    def get(self, keys: Sequence[Any]) -> list[Any]:
+        begin, values = self.environment.begin, []
+        for key in keys:
+            with begin() as txn:
+                values.append(txn.get(key))
+        return values
+
+    def put(self, keys: Sequence[Any], value: Any) -> None:
+        begin = self.environment.begin
+        for key in keys:
+            with begin(write=True) as txn:
+                txn.put(key, value)
+
+    def add(self, keys: Sequence[Any]) -> None:
+        begin = self.environment.begin
+        for key in keys:
+            with begin(write=True) as txn:
+                txn.put(key, b"%d" % (int(txn.get(key)) + 1))
+
+
 class Redis(Engine):
     """A private server on a unix socket, with no persistence, and one round trip for each call."""
 

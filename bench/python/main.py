@@ -36,7 +36,9 @@ class Contest:
 
 CONTESTS = {
     "store": Contest(
-        "The store", ("get", "put", "add"), (engines.Vershm, engines.Lmdb, engines.Redis)
+        "The store",
+        ("get", "put", "add"),
+        (engines.Vershm, engines.Lmdb, engines.LmdbWith, engines.Redis),
     ),
     "django": Contest(
         "Django's cache",
@@ -125,7 +127,7 @@ def main() -> None:
             rates = run(contest, arguments)
         except WrongResult as error:
             sys.exit(f"wrong result: {error}")
-        versions = "; ".join(engine.version() for engine in contest.engines)
+        versions = "; ".join(dict.fromkeys(engine.version() for engine in contest.engines))
         print(f"\n{contest.title} ({versions}):\n\n{table(contest, rates, arguments.processes)}")
 
 

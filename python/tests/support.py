@@ -75,6 +75,12 @@ class Thread(threading.Thread):
         return self._outcome.result()
 
 
+def no_thread_is_exiting():
+    """join() returns before that. AddressSanitizer would leave a child its allocator locked."""
+    running = {thread.native_id for thread in threading.enumerate()}
+    return set(map(int, os.listdir("/proc/self/task"))) <= running
+
+
 class Child:
     """Calls a function in a forked process. The fixture `path` kills those that are left."""
 
@@ -82,6 +88,8 @@ class Child:
 
     def __init__(self, function, *arguments):
         self._pipe, theirs = multiprocessing.Pipe(duplex=False)
+        if SANITIZED:
+            until(no_thread_is_exiting)
         self.pid = os.fork()
         if self.pid == 0:
             try:

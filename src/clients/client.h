@@ -25,6 +25,14 @@ static inline void client_show_progress(const struct actor *actor)
         store_relaxed(&actor->client->beat_ms, os_coarse_ms());
 }
 
+/* The same every so often, in a loop over a page's blocks or a segment's slots. */
+static inline void client_show_progress_at(const struct actor *actor, uint32_t step)
+{
+    enum { STEPS_PER_BEAT = 64 };
+    if ((step + 1) % STEPS_PER_BEAT == 0)
+        client_show_progress(actor);
+}
+
 /* Sets of clients. Each changes only its own bit, and recovery clears a dead one's. */
 
 static inline void client_set_add(struct client_set *set, uint32_t id)

@@ -88,6 +88,7 @@ static void drop_tombstones(struct actor *actor, const struct view *whole)
     for (uint32_t i = 0; i < entry_slots(view.entry_word); i++) {
         version_word word = load_relaxed(&view.segment->slots[i]);
         struct slot_key slot_key;
+        client_show_progress_at(actor, i);
         if (word_is_record(word) && (word & WORD_TOMBSTONE) &&
             index_read_slot(actor, &view, i, &slot_key) && view.value &&
             (view.word & WORD_FLAGS) == WORD_TOMBSTONE)
@@ -124,6 +125,7 @@ static vershm_status take_census(struct actor *actor, const struct view *whole,
     census->count = 0;
     for (uint32_t i = 0;
          i < entry_slots(view.entry_word) && index_read_slot(actor, &view, i, &slot_key); i++) {
+        client_show_progress_at(actor, i);
         if (!slot_key.sound)
             return fail_to_reach(actor, "record", view.word);
         if (!view.value)

@@ -101,6 +101,7 @@ static void judge_blocks(struct actor *actor, uint32_t page, bool all)
     uint32_t counts[UNDECIDED + 1] = {0};
     for (uint32_t index = 0; index < blocks; index++) {
         uint64_t offset = block_in_page(page, size_class, index);
+        client_show_progress_at(actor, index);
         int64_t deadline_ms = dated ? deadline_in_block(actor, offset) : VERSHM_NO_EXPIRY;
         bool passed = deadline_ms <= now_ms;
         enum verdict verdict = all || passed ? audit_block(actor, offset, size_class) : STAYS;

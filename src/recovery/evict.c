@@ -48,6 +48,7 @@ static bool look_at_blocks(struct actor *actor, uint32_t page, uint32_t size_cla
     /* The page needs no guard: whatever its bytes suggest, only the index says what a record is. */
     for (; index < end && page_is_open(actor, page, size_class); index++) {
         freed |= look_at_block(actor, block_in_page(page, size_class, index), hunt);
+        client_show_progress_at(actor, index);
         index_tidy(actor);
     }
     return freed;

@@ -29,6 +29,7 @@ static bool clear_blocks(struct actor *actor, uint32_t page, uint32_t size_class
         uint64_t offset = block_in_page(page, size_class, index);
         cleared = is_free_block(actor, offset) ||
                   packer->clear(actor, offset, size_class, packer->context);
+        client_show_progress_at(actor, index);
         heap_forget_page(actor, page);
         index_tidy(actor);
     }

@@ -27,8 +27,13 @@
 #define AT_LOAD __attribute__((constructor(101)))
 
 /* Reached without a call into the dynamic linker. Keep these to a few words: all libraries that are
- * loaded by dlopen() take them from one pool of about a kilobyte. */
+ * loaded by dlopen() take them from one pool of about a kilobyte. musl has no such pool, and
+ * would refuse to load the library that way. */
+#ifdef __GLIBC__
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
+#else
+#define THREAD_LOCAL _Thread_local
+#endif
 
 #define NS_PER_US UINT64_C(1000)
 #define NS_PER_MS UINT64_C(1000000)
