@@ -12,9 +12,11 @@
 enum {
     RECORDS = VERSHM_MAX_TXN_RECORDS,
     BURST_US = 250,
-    STALL_MS = 10,
-    /* Half of the least time that a rival grants a commit of this size. */
-    LONG_STALL_MS = 30,
+    STALL_MS = 4,
+    /* Growing the file shows no progress, and each of its system calls can end a burst. */
+    QUIET_BURSTS = 9,
+    /* An abort is excused if so many took nearly the time that a rival grants this commit. */
+    LONG_STALL_MS = 55,
 };
 
 enum work { WRITES, READS };
@@ -24,7 +26,7 @@ struct race {
     vershm *db;
     bool halting; /* Each stall lasts until the rival has got through. */
     counter rewrites;
-    int64_t last_stall_ms;
+    int64_t burst_began_ms[QUIET_BURSTS];
     unsigned stalls;
     unsigned long_stalls;
     uint64_t aborts;
@@ -46,9 +48,9 @@ static void stall(int signal_number)
         counter_await(&race->rewrites, counter_read(&race->rewrites) + 2);
     else
         sleep_ms(STALL_MS);
-    race->stalls++;
-    race->long_stalls += now_ms() - race->last_stall_ms > LONG_STALL_MS;
-    race->last_stall_ms = now_ms();
+    int64_t *oldest_ms = &race->burst_began_ms[race->stalls++ % QUIET_BURSTS];
+    race->long_stalls += now_ms() - *oldest_ms > LONG_STALL_MS;
+    *oldest_ms = now_ms();
     interrupt_after(BURST_US);
     errno = cause;
 }
@@ -74,7 +76,8 @@ static void commit_slowly(unsigned work, void *context)
             must_ok(vershm_lock(txn, number_key(row), VERSHM_OPTIMISTIC, VERSHM_NOWAIT));
 
     must_eq(sigaction(SIGALRM, &(struct sigaction){.sa_handler = stall}, NULL), 0);
-    race->last_stall_ms = now_ms();
+    for (unsigned burst = 0; burst < QUIET_BURSTS; burst++)
+        race->burst_began_ms[burst] = now_ms();
     interrupt_after(BURST_US);
     race->status = vershm_commit(txn);
     must(signal(SIGALRM, SIG_IGN) != SIG_ERR);
