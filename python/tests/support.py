@@ -77,8 +77,14 @@ class Thread(threading.Thread):
 
 def no_thread_is_exiting():
     """join() returns before that. AddressSanitizer would leave a child its allocator locked."""
-    running = {thread.native_id for thread in threading.enumerate()}
-    return set(map(int, os.listdir("/proc/self/task"))) <= running
+    running = {str(thread.native_id) for thread in threading.enumerate()}
+    running.add(str(threading.get_native_id()))  # A fork leaves its Thread with the old one.
+    try:
+        # The library's own thread, on overlayfs, sleeps.
+        others = set(os.listdir("/proc/self/task")) - running
+        return all(") S " in Path(f"/proc/self/task/{id}/stat").read_text() for id in others)
+    except OSError:
+        return False
 
 
 class Child:

@@ -16,7 +16,11 @@ contexts = executable('contexts',
 # marks on the stack, unless it keeps its frames apart.
 args = ['--tap=/dev/stdout', '--jobs', '4']
 env = {'ASAN_OPTIONS': 'detect_stack_use_after_return=1'}
-test('contexts', contexts, args: args, env: env, protocol: 'tap', suite: 'contexts', timeout: 300)
+
+# The sanitizers run only the next, which is the same tests with more of the library's code.
+if get_option('b_sanitize') == 'none'
+  test('contexts', contexts, args: args, protocol: 'tap', suite: 'contexts', timeout: 300)
+endif
 
 # There a keeper holds each context's witness.
 test('contexts on overlayfs', on_filesystem,
