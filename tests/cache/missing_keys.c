@@ -103,13 +103,23 @@ static vershm_txn *begin_increment(vershm *db)
     return txn;
 }
 
+/* Making room for it may drop a key of the same segment, which P4 lets it take for a conflict. */
+static void commit_increment(vershm *db)
+{
+    enum { MOST_TRIES = 8 };
+    vershm_status status = VERSHM_CONFLICT;
+    for (unsigned tries = 0; status == VERSHM_CONFLICT && tries < MOST_TRIES; tries++)
+        status = vershm_commit(begin_increment(db));
+    must_ok(status);
+}
+
 Test(missing_keys, two_forced_increments_conflict_even_if_the_tombstone_is_dropped)
 {
     vershm *db = open_full_cache();
     vershm *other = store_open();
     for (int purge = 0; purge < 2; purge++) {
         vershm_txn *txn = begin_increment(db);
-        must_ok(vershm_commit(begin_increment(other)));
+        commit_increment(other);
         if (purge)
             must_ok(vershm_reclaim(other));
         must_give(vershm_commit(txn), VERSHM_CONFLICT);
@@ -124,7 +134,7 @@ Test(missing_keys, two_forced_increments_conflict_even_if_the_second_has_evicted
     vershm *db = open_full_cache();
     vershm *other = store_open();
     vershm_txn *txn = begin_increment(db);
-    must_ok(vershm_commit(begin_increment(other)));
+    commit_increment(other);
     turn_over(db);
     must_give(vershm_commit(txn), VERSHM_CONFLICT);
     vershm_close(other);
