@@ -124,18 +124,20 @@ enum {
     VERSHM_CREATE = 1,
     VERSHM_RDONLY = 2, /* Overrides CREATE. */
 
-    /* A store's own options: see "Eviction" below. They are chosen when the store is made, and then
-     * bind everyone who opens it, with or without the flag. A store has at most one of these two.
-     */
+    /* A store's own options: see "Eviction" and "Ranges" below. They are chosen when the store is
+     * made, and then bind everyone who opens it, with or without the flag. A store has at most one
+     * of the first two. */
     VERSHM_EVICT = 4,          /* Needs max_size. Any record may go to make room. */
     VERSHM_EVICT_EXPIRING = 8, /* The same, but only records that have an expiry. */
+    VERSHM_ORDERED = 16,       /* Keeps its keys in order too. */
 
     /* For this open: refuse a file that anyone may write, or whose owner is neither the caller nor
      * root. Use it in a directory that others can write, such as /dev/shm. */
     VERSHM_PRIVATE = 128,
 
-    /* The store must not evict. This is how a conversion or a restore turns eviction off. */
-    VERSHM_NO_EVICT = 256
+    /* The store must not evict, or be ordered. A conversion or a restore so turns an option off. */
+    VERSHM_NO_EVICT = 256,
+    VERSHM_UNORDERED = 512
 };
 
 typedef struct vershm_options {
@@ -156,7 +158,7 @@ typedef struct vershm_options {
  * store, unlink() its file.
  *
  * On failure *db is NULL. Returns VERSHM_NOT_FOUND if there is no such file and VERSHM_CREATE does
- * not apply, VERSHM_INCOMPATIBLE if an existing store does not evict as the flags ask, and
+ * not apply, VERSHM_INCOMPATIBLE if an existing store's options are not as the flags ask, and
  * VERSHM_SYSTEM with EPERM if VERSHM_PRIVATE refuses it. After those, and after VERSHM_CORRUPT, the
  * file is unchanged. */
 vershm_status vershm_open(const char *path, const vershm_options *options, vershm **db);
@@ -300,15 +302,48 @@ vershm_status vershm_get_record(vershm *db, vershm_bytes key, void *buffer, size
 typedef vershm_status vershm_visitor(vershm_bytes key, vershm_bytes value, uint64_t version,
                                      void *context);
 
-/* Calls visit for each record whose key begins with prefix, in no particular order. It always walks
- * the whole index. A record that exists throughout the scan is visited exactly once, with a
- * complete value. The visitor may call any function but vershm_close(). If it returns a status
- * other than VERSHM_OK, the scan stops and returns that status. */
+/* Calls visit for each record whose key begins with prefix, in no particular order. Unless the
+ * store is ordered, it walks the whole index. A record that exists throughout the scan is visited
+ * exactly once, with a complete value. The visitor may call any function but vershm_close(). If it
+ * returns a status other than VERSHM_OK, the scan stops and returns that status. */
 vershm_status vershm_scan(vershm *db, vershm_bytes prefix, vershm_visitor *visit, void *context);
 
 /* Like vershm_scan(), but does not copy values: value.data is NULL, and value.size is set. */
 vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *visit,
                                void *context);
+
+/* Ranges
+ *
+ * Keys are ordered bytewise, as by memcmp(), and a key comes before those that it is a prefix of.
+ * A store made with VERSHM_ORDERED keeps a tree of its keys, so that reading a range costs what the
+ * range holds. Inserts and deletes pay for that; gets and updates do not. */
+
+enum {
+    VERSHM_REVERSE = 1,  /* From the highest key down. The bounds mean the same. */
+    VERSHM_KEYS_ONLY = 2 /* Do not copy values: value.data is NULL, and value.size is set. */
+};
+
+typedef struct vershm_range {
+    uint32_t struct_size;
+    uint32_t flags;
+    vershm_bytes prefix; /* A key must meet all three. Each may be empty, for no bound. */
+    vershm_bytes from;   /* Included. */
+    vershm_bytes to;     /* Left out. */
+    uint64_t limit;      /* The most records to visit. 0: no limit. */
+} vershm_range;
+/* clang-format off */
+#define VERSHM_RANGE_INIT {sizeof(vershm_range), 0, {NULL, 0}, {NULL, 0}, {NULL, 0}, 0}
+/* clang-format on */
+
+typedef vershm_status vershm_record_visitor(const vershm_record *record, void *context);
+
+/* Like vershm_scan(), but in key order. A NULL range is the whole store. A bound may be longer than
+ * any key, so to go on after a key, start from that key with a zero byte appended.
+ *
+ * It works on any store. Without VERSHM_ORDERED it walks the whole index, and sorts the range's
+ * keys in memory: all of them, or with a limit a few times that many. */
+vershm_status vershm_scan_range(vershm *db, const vershm_range *range, vershm_record_visitor *visit,
+                                void *context);
 
 /* Transactions
  *
@@ -336,6 +371,17 @@ vershm_status vershm_begin(vershm *db, vershm_txn **txn);
  * info is not NULL, because info reveals the record's version. */
 vershm_status vershm_txn_get(vershm_txn *txn, vershm_bytes key, void *buffer, size_t capacity,
                              vershm_info *info);
+
+/* Like vershm_scan_range(), as a read of the range: the commit returns VERSHM_CONFLICT if a record
+ * that was visited has changed, or if the part that was read has gained one. That part ends with
+ * the last record visited, if the limit or the visitor stopped the scan. Constant inserts and
+ * deletes just beside it can cause a conflict too.
+ *
+ * The scan sees the writes that the transaction made before it began. The visitor may use the
+ * transaction, but not end it. Each record visited counts towards VERSHM_MAX_TXN_RECORDS. Returns
+ * VERSHM_INCOMPATIBLE unless the store is ordered. */
+vershm_status vershm_txn_scan_range(vershm_txn *txn, const vershm_range *range,
+                                    vershm_record_visitor *visit, void *context);
 
 /* Copies value into the transaction, to be written at commit. Never waits. */
 vershm_status vershm_txn_put(vershm_txn *txn, vershm_bytes key, vershm_bytes value,
@@ -415,6 +461,21 @@ vershm_status vershm_lock_all(vershm_txn *txn, const vershm_bytes *keys, size_t 
 vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t count,
                               vershm_lock_mode mode, size_t *index);
 
+/* Like SQL's ORDER BY key LIMIT 1 FOR UPDATE SKIP LOCKED: locks the first record of the range that
+ * can be locked without waiting. It copies the key to `key`, which has room for VERSHM_MAX_KEY_SIZE
+ * bytes. It skips what this transaction has locked or deleted, and does not see its new records.
+ * With a limit, it looks at only that many records. Only the record that it locks counts as read.
+ *
+ * If there is none, it sleeps until there is, and returns VERSHM_TIMEOUT after timeout_ms. Sleepers
+ * are served in no particular order, and are no part of the search for deadlocks. If they all wait
+ * for the same prefix of up to 63 bytes, with no other bound, a new record wakes only one or two.
+ * The record of a holder that died is found by looking, usually within 50 ms.
+ *
+ * With VERSHM_NOWAIT, it returns VERSHM_NOT_FOUND if the range is empty and VERSHM_BUSY if all of
+ * it is locked. Returns VERSHM_INCOMPATIBLE unless the store is ordered. */
+vershm_status vershm_lock_next(vershm_txn *txn, const vershm_range *range, vershm_lock_mode mode,
+                               int32_t timeout_ms, void *key, size_t *key_size);
+
 /* Takes an advisory lock on a name. The mode is PESSIMISTIC_READ or PESSIMISTIC_WRITE. Names are
  * separate from record keys, so the two never collide. */
 vershm_status vershm_lock_name(vershm_txn *txn, vershm_bytes name, vershm_lock_mode mode,
@@ -479,7 +540,7 @@ enum { VERSHM_NONBLOCKING = 1 };
  * the context then return VERSHM_INVALID, and it still has to be closed. A process can have
  * 65,536 open. On failure *context is NULL.
  *
- * With VERSHM_NONBLOCKING, a call that would sleep for a lock, or in vershm_wait(), returns
+ * With VERSHM_NONBLOCKING, a call that would sleep for a lock, a change or a record to lock returns
  * VERSHM_PENDING instead. It keeps its place in the queue, and its timeout keeps running:
  *
  *     while ((status = vershm_lock(txn, key, mode, timeout_ms)) == VERSHM_PENDING)
@@ -543,9 +604,10 @@ vershm_status vershm_backup(vershm *db, const char *path);
 vershm_status vershm_backup_observed(vershm *db, const char *path, const vershm_observer *observer);
 
 /* Creates a store at path from a backup. Records keep their versions and deadlines, and the store
- * gets a new id. Its max_size and mode come from options. It evicts as the original did, unless the
- * flags choose otherwise; and if it evicts, a max_size of 0 means the original's. Records that do
- * not fit give VERSHM_FULL, unless both the original and the new store may evict them.
+ * gets a new id. Its max_size and mode come from options. It evicts and is ordered as the original,
+ * unless the flags choose otherwise; and if it evicts, a max_size of 0 means the original's.
+ * Records that do not fit give VERSHM_FULL, unless both the original and the new store may evict
+ * them.
  *
  * On failure, no store is created. Returns VERSHM_NOT_FOUND if the backup does not exist,
  * VERSHM_INCOMPATIBLE if it is not a backup, VERSHM_CORRUPT if it is damaged or truncated, and
@@ -554,9 +616,9 @@ vershm_status vershm_restore(const char *backup_path, const char *path,
                              const vershm_options *options, const vershm_observer *observer);
 
 /* Rewrites the store at path in the present format, and puts the new file in the old one's place.
- * The flags may choose another kind of eviction, and a max_size other than 0 replaces the store's.
- * The records, their versions and deadlines, the store's id, and the file's mode and owner stay.
- * Records that do not fit are treated as by vershm_restore(). It needs room for both files.
+ * The flags may change its eviction and its order, and a max_size other than 0 replaces the
+ * store's. The records, their versions and deadlines, the store's id, and the file's mode and owner
+ * stay. Records that do not fit are treated as by vershm_restore(). It needs room for both files.
  *
  * Returns VERSHM_BUSY while anyone has the store open for writing. After a failure or a kill, path
  * leads to the old store or to the new one, whole. Read-only handles go on reading the old file:
@@ -633,11 +695,12 @@ typedef struct vershm_stats {
     uint64_t evictions;
 
     uint64_t trimmed_bytes; /* Needs a walk. The part of free_bytes that the system has back. */
-    uint64_t flags;         /* The store's own options: VERSHM_EVICT or VERSHM_EVICT_EXPIRING. */
+    uint64_t flags;         /* The store's own options, such as VERSHM_EVICT and VERSHM_ORDERED. */
+    uint64_t tree_bytes;    /* Needs a walk. The part of used_bytes that keeps the keys in order. */
 } vershm_stats;
 /* clang-format off */
 #define VERSHM_STATS_INIT \
-    {sizeof(vershm_stats), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}
+    {sizeof(vershm_stats), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}
 /* clang-format on */
 
 vershm_status vershm_stat(vershm *db, uint32_t flags, vershm_stats *stats);

@@ -71,11 +71,14 @@ vershm_status take_options(vershm_options *options, const vershm_options *given)
     vershm_status status = take_struct(options, given, sizeof *options, "vershm_options");
     if (status != VERSHM_OK)
         return status;
-    uint32_t eviction = STORE_OPTIONS | VERSHM_NO_EVICT;
-    if (options->flags & ~(VERSHM_CREATE | VERSHM_RDONLY | VERSHM_PRIVATE | eviction))
+    uint32_t eviction = EVICTION_OPTIONS | VERSHM_NO_EVICT;
+    uint32_t order = VERSHM_ORDERED | VERSHM_UNORDERED;
+    if (options->flags & ~(VERSHM_CREATE | VERSHM_RDONLY | VERSHM_PRIVATE | eviction | order))
         return fail(VERSHM_INVALID, "the flags %#" PRIx32 " are not all known", options->flags);
     if (__builtin_popcount(options->flags & eviction) > 1)
         return fail(VERSHM_INVALID, "the flags choose more than one kind of eviction");
+    if ((options->flags & order) == order)
+        return fail(VERSHM_INVALID, "the flags ask for a store that is both ordered and unordered");
     if (options->mode & ~0777U)
         return fail(VERSHM_INVALID, "the mode %#" PRIo32 " is more than permissions",
                     options->mode);
@@ -83,6 +86,22 @@ vershm_status take_options(vershm_options *options, const vershm_options *given)
         return fail(VERSHM_INVALID, "a max_size of %" PRIu64 " is below the least, %d (2 MiB)",
                     options->max_size, VERSHM_MIN_STORE_SIZE);
     return check_timeout(options->lock_timeout_ms);
+}
+
+vershm_status take_range(vershm_range *range, const vershm_range *given, struct span *span)
+{
+    *range = (vershm_range)VERSHM_RANGE_INIT;
+    vershm_status status;
+    if ((status = take_struct(range, given, sizeof *range, "vershm_range")) != VERSHM_OK ||
+        (status = check_array(range->prefix.data, range->prefix.size, "the prefix")) != VERSHM_OK ||
+        (status = check_array(range->from.data, range->from.size, "from")) != VERSHM_OK ||
+        (status = check_array(range->to.data, range->to.size, "to")) != VERSHM_OK)
+        return status;
+    if (range->flags & ~(uint32_t)(VERSHM_REVERSE | VERSHM_KEYS_ONLY))
+        return fail(VERSHM_INVALID, "the range's flags %#" PRIx32 " are not all known",
+                    range->flags);
+    span_of_range(span, range);
+    return VERSHM_OK;
 }
 
 vershm_status take_observer(vershm_observer *observer, const vershm_observer *given)

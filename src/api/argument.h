@@ -4,6 +4,7 @@
 
 #include "records/read.h"
 #include "system/error.h"
+#include "tree/span.h"
 
 INTERNAL COLD vershm_status refuse_key(vershm_bytes key);
 INTERNAL COLD vershm_status refuse_value(vershm_bytes value);
@@ -68,6 +69,8 @@ INTERNAL vershm_status take_struct(void *defaults, const void *given, size_t siz
 
 INTERNAL vershm_status check_path(const char *path);
 INTERNAL vershm_status take_options(vershm_options *options, const vershm_options *given);
+INTERNAL vershm_status take_range(vershm_range *range, const vershm_range *given,
+                                  struct span *span);
 INTERNAL vershm_status take_observer(vershm_observer *observer, const vershm_observer *given);
 
 /* Gives the caller of a get its info, and a sentence if the read failed. If not, it counts as a use

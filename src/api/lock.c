@@ -10,8 +10,8 @@ static enum claim_mode claim_mode_of(vershm_lock_mode mode)
                                              : CLAIM_EXCLUSIVE;
 }
 
-static vershm_status check_request(const vershm_txn *token, vershm_lock_mode mode,
-                                   int32_t timeout_ms, struct txn **txn)
+vershm_status check_request(const vershm_txn *token, vershm_lock_mode mode, int32_t timeout_ms,
+                            struct txn **txn)
 {
     if (mode < VERSHM_OPTIMISTIC || mode > VERSHM_PESSIMISTIC_FORCE_INCREMENT)
         return fail(VERSHM_INVALID, "%d is no lock mode", (int)mode);
@@ -174,9 +174,8 @@ static vershm_status require_existing(struct txn *txn, const struct item *item, 
     return status == VERSHM_OK && !reading.exists ? VERSHM_NOT_FOUND : status;
 }
 
-/* Keeps the holder that is next to be probed in *to_probe. */
-static vershm_status lock_if_free(struct txn *txn, vershm_bytes key, vershm_lock_mode mode,
-                                  uint32_t *to_probe)
+vershm_status txn_lock_if_free(struct txn *txn, vershm_bytes key, vershm_lock_mode mode,
+                               uint32_t *to_probe)
 {
     uint32_t items_before = txn->set.count;
     struct target target;
@@ -208,7 +207,7 @@ static vershm_status lock_first_free(struct txn *txn, const vershm_bytes *keys, 
     uint32_t to_probe = NO_CLIENT;
     vershm_status status = VERSHM_NOT_FOUND;
     for (size_t i = 0; i < count && (status == VERSHM_BUSY || status == VERSHM_NOT_FOUND); i++) {
-        status = lock_if_free(txn, keys[i], mode, &to_probe);
+        status = txn_lock_if_free(txn, keys[i], mode, &to_probe);
         if (status == VERSHM_OK && index)
             *index = i;
         locked += status == VERSHM_BUSY;

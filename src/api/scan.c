@@ -1,88 +1,96 @@
-/* Scanning. The keys of one segment are listed first, all while it is current, and each is then
- * read like any other. A record that exists throughout is in exactly one such list, however the
- * index is rebuilt meanwhile, and the visitor runs with nothing held. */
-#include "api/argument.h"
+/* The API's calls that scan outside a transaction. Each key that the tree or a walk lists is read
+ * like any other, and the visitor runs with nothing held. */
+#include "api/scan.h"
+
+#include "records/walk.h"
 #include "session/context.h"
+#include "tree/cursor.h"
 
 #include <stdlib.h>
 
 struct scan {
-    vershm_bytes prefix;
+    struct span span;
     bool values;
-    vershm_visitor *visit;
+    uint64_t left; /* Of its limit. */
+    vershm_record_visitor *visit;
     void *context;
-    struct buffer keys; /* Each is a struct key, whose data is the bytes that follow it. */
-    size_t keys_size;
     struct buffer value;
+    struct buffer keys;
+    struct sorting *sorting;
 };
 
-static bool is_wanted(const struct scan *scan, const struct view *view, const struct key *key)
+static vershm_status visit_key(struct actor *actor, const struct key *key, void *context)
 {
-    return view_exists(view) && shape_key_size(key->shape) >= scan->prefix.size &&
-           (scan->prefix.size == 0 || memcmp(key->data, scan->prefix.data, scan->prefix.size) == 0);
-}
-
-static bool is_plainly_unused(version_word word)
-{
-    return word == WORD_EMPTY || word == WORD_DROPPED ||
-           (word_is_record(word) && (word & WORD_FLAGS) == WORD_TOMBSTONE);
-}
-
-static vershm_status list_keys(struct actor *actor, struct scan *scan, struct view *view,
-                               bool *again)
-{
-    scan->keys_size = 0;
-    for (uint32_t slot = 0; slot < entry_slots(view->entry_word); slot++) {
-        struct slot_key slot_key;
-        /* The first and the last are read in full, which shows that the segment stayed the same. */
-        if (slot > 0 && slot + 1 < entry_slots(view->entry_word) &&
-            is_plainly_unused(load_seq(&view->segment->slots[slot])))
-            continue;
-        if ((*again = !index_read_slot(actor, view, slot, &slot_key)))
-            break;
-        if (!slot_key.sound)
-            return fail_to_reach(actor, "record", view->word);
-        if (!is_wanted(scan, view, &slot_key.key))
-            continue;
-        size_t at = scan->keys_size;
-        scan->keys_size += sizeof(struct key) + shape_key_size(slot_key.key.shape);
-        vershm_status status = buffer_fit(&scan->keys, scan->keys_size);
-        if (status != VERSHM_OK)
-            return status;
-        memcpy(scan->keys.bytes + at, &slot_key.key, sizeof(struct key));
-        memcpy(scan->keys.bytes + at + sizeof(struct key), slot_key.key.data,
-               shape_key_size(slot_key.key.shape));
-    }
-    return VERSHM_OK;
-}
-
-static vershm_status visit_key(struct actor *actor, struct scan *scan, const struct key *key)
-{
+    struct scan *scan = context;
     struct reading reading;
-    vershm_status status = scan->values ? record_fetch(actor, key, &scan->value, &reading)
-                                        : record_look(actor, key, &reading);
+    vershm_status status = VERSHM_OK;
+    if (!scan->values)
+        status = record_look(actor, key, &reading);
+    else if (!scan->value.bytes ||
+             !record_read_quickly(actor, key, scan->value.bytes, scan->value.capacity, &reading))
+        status = record_fetch(actor, key, &scan->value, &reading);
     if (status != VERSHM_OK || !reading.exists)
         return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
-    return scan->visit(key_bytes(key), vershm_mem(scan->value.bytes, reading.size), reading.version,
-                       scan->context);
+    scan->left--;
+    vershm_record record = scan_record(key_bytes(key), scan->value.bytes, &reading);
+    return scan->visit(&record, scan->context);
 }
 
-static vershm_status scan_entry(struct actor *actor, struct view *view, uint64_t hash,
-                                void *context, bool *again)
+/* The lookups of a batch overlap their cache misses. */
+static FLATTEN vershm_status visit_entries(struct actor *actor, struct scan *scan,
+                                           const struct tree_entry *entries, size_t count)
 {
-    (void)hash;
-    struct scan *scan = context;
-    if (!view)
-        return fail_to_reach(actor, "entry of the index", 0);
-    if (!view->segment)
-        return VERSHM_OK;
-    vershm_status status = list_keys(actor, scan, view, again);
-    for (size_t at = 0; status == VERSHM_OK && !*again && at < scan->keys_size;) {
-        struct key key;
-        memcpy(&key, scan->keys.bytes + at, sizeof key);
-        key.data = scan->keys.bytes + at + sizeof key;
-        at += sizeof key + shape_key_size(key.shape);
-        status = visit_key(actor, scan, &key);
+    enum { KEYS_AT_ONCE = 56 };
+    vershm_status status = VERSHM_OK;
+    while (status == VERSHM_OK && count && scan->left) {
+        struct key keys[KEYS_AT_ONCE];
+        shared_u64 *buckets[KEYS_AT_ONCE];
+        size_t batch = min_u64(min_u64(count, KEYS_AT_ONCE), scan->left);
+        for (size_t i = 0; i < batch; i++) {
+            keys[i] = key_make(actor, entries[i].key.data, (uint32_t)entries[i].key.size);
+            buckets[i] = index_prefetch_bucket(actor, keys[i].hash);
+        }
+        for (size_t i = 0; i < batch; i++)
+            index_prefetch_block(actor, buckets[i], keys[i].hash);
+        for (size_t i = 0; i < batch && status == VERSHM_OK; i++)
+            status = visit_key(actor, &keys[i], scan);
+        entries += batch;
+        count -= batch;
+    }
+    return status;
+}
+
+typedef vershm_status scan_method(struct actor *actor, struct scan *scan);
+
+static vershm_status scan_by_tree(struct actor *actor, struct scan *scan)
+{
+    struct cursor cursor;
+    span_copy(&cursor.rest, &scan->span);
+    vershm_status status = VERSHM_OK;
+    for (cursor_begin(&cursor); status == VERSHM_OK && !cursor.done && scan->left;)
+        if ((status = cursor_step(actor, &cursor)) == VERSHM_OK)
+            status = visit_entries(actor, scan, cursor.entries, cursor.count);
+    return status;
+}
+
+static vershm_status scan_by_walk(struct actor *actor, struct scan *scan)
+{
+    return walk_keys(actor, &scan->span, &scan->keys, visit_key, scan);
+}
+
+/* One walk is enough, unless many of the keys that it kept have gone before their turn. */
+static vershm_status scan_by_sorting(struct actor *actor, struct scan *scan)
+{
+    struct sorting *sorting = scan->sorting = calloc(1, sizeof *sorting);
+    vershm_status status = sorting ? VERSHM_OK : fail_memory();
+    for (bool more = sorting; more && scan->left && !span_is_empty(&scan->span);) {
+        span_copy(&sorting->span, &scan->span);
+        sorting->wanted = scan->left > UINT32_MAX ? 0 : 2 * scan->left;
+        if ((status = walk_and_sort(actor, sorting)) == VERSHM_OK)
+            status = visit_entries(actor, scan, sorting->entries, sorting->count);
+        if ((more = status == VERSHM_OK && sorting->partial))
+            span_start_after(&scan->span, sorting->entries[sorting->count - 1].key);
+        sorting_end(sorting);
     }
     return status;
 }
@@ -91,36 +99,74 @@ static vershm_status scan_entry(struct actor *actor, struct view *view, uint64_t
 static void end_scan(void *ended)
 {
     struct scan *scan = ended;
+    if (scan->sorting)
+        sorting_end(scan->sorting);
+    free(scan->sorting);
     free(scan->keys.bytes);
     free(scan->value.bytes);
 }
 
-static vershm_status run_scan(vershm *db, struct scan *scan)
+static vershm_status run_scan(vershm *db, const vershm_range *given, bool in_order,
+                              vershm_record_visitor *visit, void *context)
 {
     struct session *session;
+    vershm_range range;
+    struct scan scan;
     vershm_status status;
     if ((status = session_enter(db, TO_READ, &session)) != VERSHM_OK ||
-        (status = check_array(scan->prefix.data, scan->prefix.size, "the prefix")) != VERSHM_OK)
+        (status = take_range(&range, given, &scan.span)) != VERSHM_OK)
         return status;
-    if (!scan->visit)
+    if (!visit)
         return fail(VERSHM_INVALID, "the visitor is NULL");
-    pthread_cleanup_push(end_scan, scan);
-    status = index_walk(&session->actor, scan_entry, scan);
+    scan.values = !(range.flags & VERSHM_KEYS_ONLY);
+    scan.left = range.limit ? range.limit : UINT64_MAX;
+    scan.visit = visit;
+    scan.context = context;
+    scan.value = scan.keys = (struct buffer){0};
+    scan.sorting = NULL;
+    scan_method *method = session->actor.ordered && (in_order || range.prefix.size) ? scan_by_tree
+                          : in_order ? scan_by_sorting
+                                     : scan_by_walk;
+    pthread_cleanup_push(end_scan, &scan);
+    status = method(&session->actor, &scan);
     pthread_cleanup_pop(true);
     return status;
 }
 
+vershm_status vershm_scan_range(vershm *db, const vershm_range *range, vershm_record_visitor *visit,
+                                void *context)
+{
+    return session_return(db, run_scan(db, range, true, visit, context));
+}
+
+struct plain_visitor {
+    vershm_visitor *visit;
+    void *context;
+};
+
+static vershm_status visit_plainly(const vershm_record *record, void *context)
+{
+    const struct plain_visitor *visitor = context;
+    return visitor->visit(record->key, record->value, record->version, visitor->context);
+}
+
+static vershm_status scan_prefix(vershm *db, vershm_bytes prefix, uint32_t flags,
+                                 struct plain_visitor visitor)
+{
+    vershm_range range = {.struct_size = sizeof range, .flags = flags, .prefix = prefix};
+    return session_return(
+        db, run_scan(db, &range, false, visitor.visit ? visit_plainly : NULL, &visitor));
+}
+
 vershm_status vershm_scan(vershm *db, vershm_bytes prefix, vershm_visitor *visit, void *context)
 {
-    struct scan scan = {.prefix = prefix, .values = true, .visit = visit, .context = context};
-    return session_return(db, run_scan(db, &scan));
+    return scan_prefix(db, prefix, 0, (struct plain_visitor){visit, context});
 }
 
 vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *visit,
                                void *context)
 {
-    struct scan scan = {.prefix = prefix, .visit = visit, .context = context};
-    return session_return(db, run_scan(db, &scan));
+    return scan_prefix(db, prefix, VERSHM_KEYS_ONLY, (struct plain_visitor){visit, context});
 }
 
 struct clearing {

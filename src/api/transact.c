@@ -2,7 +2,7 @@
  * binding needs to write its own. */
 #include "api/txn.h"
 #include "system/os.h"
-#include "txn/commit.h"
+#include "txn/validate.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -47,7 +47,7 @@ static vershm_status validate_reads(const vershm_txn *token)
 {
     struct txn *txn;
     vershm_status status = check_txn(token, &txn);
-    return status == VERSHM_OK ? commit_validate_all(txn) : status;
+    return status == VERSHM_OK ? validate_all(txn) : status;
 }
 
 vershm_status vershm_validate(vershm_txn *txn)

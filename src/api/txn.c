@@ -137,6 +137,30 @@ static OUT_OF_LINE vershm_status read_own_write(struct txn *txn, struct item *it
     return VERSHM_OK;
 }
 
+HOT vershm_status read_item(struct txn *txn, struct item *item, const struct key *key, void *buffer,
+                            size_t capacity, bool tells_version, struct reading *reading)
+{
+    if (unlikely(item->write))
+        return read_own_write(txn, item, buffer, capacity, tells_version, reading);
+    vershm_status status = VERSHM_OK;
+    uint64_t lock = item->hold.exclusive_entry;
+    if (!lock ||
+        !record_read_held(txn->actor, load_relaxed(&claim_list_entry(txn->actor, lock)->old),
+                          buffer, capacity, reading))
+        status = record_read(txn->actor, key, buffer, capacity, reading);
+    if (unlikely(status != VERSHM_OK) && status != VERSHM_NOT_FOUND && status != VERSHM_TOO_SMALL)
+        return status;
+    vershm_status observed = observe_get(txn, item, reading);
+    return unlikely(observed != VERSHM_OK) ? observed : status;
+}
+
+OUT_OF_LINE vershm_status txn_read_item(struct txn *txn, struct item *item, void *buffer,
+                                        size_t capacity, struct reading *reading)
+{
+    struct key key = item_key(&txn->set, item);
+    return read_item(txn, item, &key, buffer, capacity, true, reading);
+}
+
 HOT vershm_status get_in_txn(vershm_txn *txn_token, vershm_bytes key, void *buffer, size_t capacity,
                              vershm_info *info)
 {
@@ -154,20 +178,9 @@ HOT vershm_status get_in_txn(vershm_txn *txn_token, vershm_bytes key, void *buff
     if (unlikely((status = workset_get(&txn->set, &hashed, &item)) != VERSHM_OK))
         return status;
     struct reading reading;
-    if (unlikely(item->write))
-        return report_reading(txn->actor,
-                              read_own_write(txn, item, buffer, capacity, info, &reading), key,
-                              capacity, &reading, info);
-    uint64_t lock = item->hold.exclusive_entry;
-    if (!lock ||
-        !record_read_held(txn->actor, load_relaxed(&claim_list_entry(txn->actor, lock)->old),
-                          buffer, capacity, &reading))
-        status = record_read(txn->actor, &hashed, buffer, capacity, &reading);
-    if (likely(status == VERSHM_OK) || status == VERSHM_NOT_FOUND || status == VERSHM_TOO_SMALL) {
-        vershm_status observed = observe_get(txn, item, &reading);
-        if (unlikely(observed != VERSHM_OK))
-            return observed;
-    }
+    status = read_item(txn, item, &hashed, buffer, capacity, info, &reading);
+    if (unlikely(status == VERSHM_CONFLICT))
+        return status;
     return report_reading(txn->actor, status, key, capacity, &reading, info);
 }
 

@@ -60,4 +60,17 @@ INTERNAL vershm_status txn_try_commit(const vershm_txn *token);
 INTERNAL vershm_status txn_read_version(struct txn *txn, struct item *item);
 INTERNAL vershm_status txn_read_existence(struct txn *txn, struct item *item);
 
+/* A get that tells the version, with the statuses of record_read() and VERSHM_CONFLICT. */
+INTERNAL vershm_status txn_read_item(struct txn *txn, struct item *item, void *buffer,
+                                     size_t capacity, struct reading *reading);
+
+/* check_txn() for a request to lock. */
+INTERNAL vershm_status check_request(const vershm_txn *token, vershm_lock_mode mode,
+                                     int32_t timeout_ms, struct txn **txn);
+
+/* Locks a record if it exists and that takes no wait. VERSHM_BUSY and VERSHM_NOT_FOUND come without
+ * a sentence, and leave the key unread. Keeps the holder that is next to be probed in *to_probe. */
+INTERNAL vershm_status txn_lock_if_free(struct txn *txn, vershm_bytes key, vershm_lock_mode mode,
+                                        uint32_t *to_probe);
+
 #endif

@@ -12,27 +12,6 @@ static uint64_t time_to_expiry_ns(int64_t deadline_ms)
     return (uint64_t)min_i64(deadline_ms + 1 - now_ms, INT32_MAX) * NS_PER_MS;
 }
 
-/* The state of a wait is that of a pause, whether or not it pauses. */
-static struct pause begin_watch(struct txn *txn, const struct key *key, int32_t timeout_ms)
-{
-    struct pause *pending = txn->pause;
-    if (pending && pending->kind == PAUSE_FOR_CHANGE && pending->waiter.hash == key->hash &&
-        pending->timeout_ms == timeout_ms) {
-        struct pause watch = *pending;
-        watch.watcher.idle =
-            pause_is_over(txn->actor, pending) && !pause_is_disturbed(txn->actor, pending);
-        watch.woken = false;
-        return watch;
-    }
-    if (pending)
-        txn_end_pause(txn);
-    return (struct pause){.kind = PAUSE_FOR_CHANGE,
-                          .timeout_ms = timeout_ms,
-                          .deadline_ns = os_deadline_ns(timeout_ms),
-                          .waiter.hash = key->hash,
-                          .watcher.began_ns = os_now_ns()};
-}
-
 static vershm_status await_change(vershm *db, vershm_bytes key, uint64_t known, int32_t timeout_ms,
                                   uint64_t *version)
 {
@@ -47,7 +26,7 @@ static vershm_status await_change(vershm *db, vershm_bytes key, uint64_t known, 
     struct actor *actor = &session->actor;
     bool woken = actor->store->file.writable && timeout_ms != VERSHM_NOWAIT;
     shared_u32 *word = watch_word(actor, hashed.hash);
-    for (struct pause watch = begin_watch(&session->txn, &hashed, timeout_ms);;) {
+    for (struct pause watch = txn_begin_watch(&session->txn, hashed.hash, timeout_ms);;) {
         uint32_t armed = woken ? watch_arm(actor, hashed.hash) : load_seq(word);
         struct reading reading;
         if ((status = record_look(actor, &hashed, &reading)) != VERSHM_OK)
@@ -63,13 +42,9 @@ static vershm_status await_change(vershm *db, vershm_bytes key, uint64_t known, 
         uint64_t nap_ns =
             woken ? watch_nap_ns(actor, &watch.watcher) : watch_poll_ns(&watch.watcher, now_ns);
         nap_ns = min_u64(nap_ns, time_to_expiry_ns(reading.deadline_ms));
-        watch.nap = (struct nap){.on = {word, armed, 0},
-                                 .until_ns = min_u64(watch.deadline_ns, now_ns + nap_ns)};
-        if (session->txn.pause) {
-            *session->txn.pause = watch;
+        if (!txn_take_watch_nap(&session->txn, &watch, (struct visit){word, armed, 0},
+                                now_ns + nap_ns))
             return fail_pending(&hashed);
-        }
-        watch.watcher.idle = nap_take(&watch.nap, NEVER);
     }
 }
 

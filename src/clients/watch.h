@@ -11,6 +11,8 @@
 #include "system/os.h"
 
 enum { WATCH_ARMED = 1 };
+#define WATCH_SHORTEST_NAP_NS (50 * NS_PER_MS)
+#define WATCH_LONGEST_NAP_NS NS_PER_S
 
 HOT shared_u32 *watch_word(const struct actor *actor, uint64_t hash)
 {
@@ -33,11 +35,11 @@ struct watcher {
  * tell the size of the crowd. It gets a millisecond for each member. */
 static inline uint64_t watch_nap_ns(struct actor *actor, struct watcher *watcher)
 {
-    enum { SHORTEST_MS = 50, LONGEST_MS = 1000 };
     uint64_t polls = add_relaxed(&actor->control->watch_polls, watcher->idle);
     uint64_t crowd = watcher->idle ? polls - watcher->polls : 0;
     watcher->polls = polls;
-    return min_u64(max_u64(crowd, SHORTEST_MS), LONGEST_MS) * NS_PER_MS;
+    return max_u64(min_u64(crowd, WATCH_LONGEST_NAP_NS / NS_PER_MS) * NS_PER_MS,
+                   WATCH_SHORTEST_NAP_NS);
 }
 
 /* The same for one that can neither ask to be woken nor count. It is late by a sixteenth at most.

@@ -8,9 +8,11 @@
 
 vershm_status actor_init(struct actor *actor, struct store *store)
 {
+    uint32_t options = (uint32_t)store->header.options;
     *actor = (struct actor){.control = store->control,
                             .store = store,
-                            .evicts = store->file.writable ? (uint32_t)store->header.options : 0,
+                            .evicts = store->file.writable ? options & EVICTION_OPTIONS : 0,
+                            .ordered = options & VERSHM_ORDERED,
                             .draws = os_now_ns(),
                             .client_id = VERSHM_MAX_CLIENTS};
     if (actor_extend(actor, sizeof(struct control)))

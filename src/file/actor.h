@@ -52,6 +52,7 @@ struct actor {
     struct store *store;
     size_t usual_size; /* Of the value that it read last. */
     uint32_t evicts;   /* The store's option. 0 also under a read-only handle. */
+    bool ordered;
 
     struct client *client; /* NULL until its first write. */
     shared_u64 *guards;    /* The client's guards for calls, or those for cleaning up. */
@@ -69,6 +70,7 @@ struct actor {
 
     uint64_t untidy_hash; /* Leads to a segment that is due for index_tidy(), if the next is set. */
     bool has_untidy;
+    uint64_t sparse_leaf; /* Of the tree, that is due for it too. 0: none. */
     uint32_t crowding; /* Inserts to make into crowded segments before it tries to rebuild one. */
     uint32_t settling; /* Times to take a larger block before it searches for room again. */
     uint32_t idling;   /* Times to evict before it looks for other room again. */

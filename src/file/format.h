@@ -5,8 +5,8 @@
  * structures hold offsets from the start of the file, never pointers, and all zeroes is the initial
  * state of everything but the header.
  *
- * Format 2 only adds: the header's options, deadlines in records, holes, and each region's annex.
- */
+ * Format 2 only adds: the header's options, deadlines in records, holes, each region's annex, and
+ * the tree of an ordered store. */
 #ifndef VERSHM_FORMAT_H
 #define VERSHM_FORMAT_H
 
@@ -20,9 +20,9 @@ enum { FIRST_FORMAT = 1, FORMAT_VERSION = 2 };
 /* The test build is so narrow that a few writes wrap a tag, rebuild a segment and deepen the trie.
  * The header records the geometry, so neither build opens the other's stores. */
 #ifdef VERSHM_TEST_BUILD
-enum { TAG_BITS = 2, ROOT_BITS = 1, NODE_BITS = 1, SEGMENT_CLASSES = 2 };
+enum { TAG_BITS = 2, ROOT_BITS = 1, NODE_BITS = 1, SEGMENT_CLASSES = 2, TREE_CELLS = 5 };
 #else
-enum { TAG_BITS = 18, ROOT_BITS = 10, NODE_BITS = 6, SEGMENT_CLASSES = 8 };
+enum { TAG_BITS = 18, ROOT_BITS = 10, NODE_BITS = 6, SEGMENT_CLASSES = 8, TREE_CELLS = 56 };
 #endif
 enum { GEOMETRY = TAG_BITS << 24 | ROOT_BITS << 16 | NODE_BITS << 8 | SEGMENT_CLASSES };
 
@@ -54,7 +54,7 @@ enum {
     WORD_FROZEN = 1,    /* The slot changes no more. Alone, it seals an empty slot. */
     WORD_TOMBSTONE = 2, /* Deleted; the block keeps the key and its last version. */
     WORD_CLAIM = 4,     /* The offset is that of a struct claim. */
-    WORD_SPARE = 8,
+    WORD_LEAVING = 8,   /* A tombstone whose key is on its way out of the tree: see order.h. */
     WORD_FLAGS = 15,
     WORD_DROPPED = WORD_TOMBSTONE, /* All that is left of a dropped tombstone. */
 };
@@ -119,6 +119,8 @@ enum block_kind {
     BLOCK_NODE,
     BLOCK_CLAIM_LIST,
     BLOCK_SHARE,
+    BLOCK_TREE,
+    BLOCK_GRAFT,
 };
 
 HOT uint64_t state_make(enum block_kind kind, uint32_t tag, uint32_t mark)
@@ -232,12 +234,42 @@ struct share {
     shared_u64 txn_ids[]; /* Each holds the lock for as long as that transaction holds any. */
 };
 
+/* The tree of an ordered store
+ *
+ *     its root word:    | changes, 26 bits | offset / 16, 34 bits | 0, 4 bits |
+ *     a leaf's status:  | strikes, 8 bits | a bit for each of cells 55 to 1: it is live | sealed |
+ *     a node's shape:   | 0, 16 bits | bytes, 16 | prefix, 16 | cells, 8 | level, 8 |
+ *     a cell:           | summary, 32 bits | where the key starts in the node, 16 | its size, 16 |
+ *
+ * Cell 0 holds the node's lower bound. A leaf (level 0) has its keys in the other cells, in any
+ * order, and 0 in those that are free; a summary is the upper half of the key's hash. In a branch
+ * the cells hold the children's lower bounds, in order, and the children's offsets follow. There a
+ * summary is the four bytes after the prefix that all bounds but the first share. */
+struct tree_node {
+    shared_u64 state;
+    shared_u64 status;
+    shared_u64 shape;
+    shared_u64 born; /* With its offset, this tells it from every other node that there has been. */
+    shared_u64 cells[];
+};
+
+enum { LEAF_SEALED = 1, LEAF_STRIKES_SHIFT = 56, ROOT_CHANGES_SHIFT = TAG_SHIFT };
+enum { TREE_MAX_HEIGHT = 20, GRAFT_BLOCKS = 254, GRAFT_MADE = 1 };
+
+/* What one change of the tree's structure has in hand. */
+struct graft {
+    shared_u64 state;
+    shared_u64 count;
+    shared_u64 blocks[GRAFT_BLOCKS]; /* Offsets: nodes that it replaces, or with GRAFT_MADE made. */
+};
+
 /* Pages */
 
 enum {
     CLASS_NONE = 0,
     FIRST_DATA_CLASS = 1,
     FIRST_SEGMENT_CLASS = 36,
+    FIRST_TREE_CLASS = 40, /* The tree shares the larger classes of the index. */
     CLAIM_LIST_CLASS = 44,
     CLASS_COUNT = 45,
 };
@@ -318,8 +350,8 @@ enum guard {
     GUARD_PAGE,    /* A page being carved, audited or hinted at; a mutex being slept on. */
     GUARD_SEGMENT, /* The segment that a CAS is meant for. */
     GUARD_WORD,    /* What that CAS expects. */
-    GUARD_OTHER,   /* The block that a claim will let go of; a placeholder; a successor. */
-    GUARD_PART,    /* A chunk, a child segment or a claim list block. */
+    GUARD_OTHER,   /* What a claim will let go of; a placeholder; a successor; a graft. */
+    GUARD_PART,    /* A chunk, a child segment, a claim list block or a node of the tree. */
     GUARD_FRESH,   /* The block that the CAS will publish. */
     CALL_GUARDS,
     /* Cleaning up can interrupt a call, so it has guards of its own. It publishes no new value. */
@@ -405,6 +437,7 @@ struct roster {
 /* The control region */
 
 enum { SECRET_BYTES = 192, PLATFORM_BYTES = 48, WATCH_WORDS = 256, SAMPLES = 64 };
+enum { LOOKOUT_WORDS = 256 };
 
 /* Written before the file has a name, and never again. */
 struct header {
@@ -419,7 +452,8 @@ struct header {
     uint64_t options;  /* Format 2. Some of STORE_OPTIONS. */
 };
 
-enum { STORE_OPTIONS = VERSHM_EVICT | VERSHM_EVICT_EXPIRING };
+enum { EVICTION_OPTIONS = VERSHM_EVICT | VERSHM_EVICT_EXPIRING };
+enum { STORE_OPTIONS = EVICTION_OPTIONS | VERSHM_ORDERED };
 
 /* The in-use mark:  | times set, 62 bits | flags, 2 bits | */
 enum { USE_MARKED = 1, USE_SYNCED = 2, USE_STEP = 4 };
@@ -501,7 +535,12 @@ struct control {
     _Alignas(2 * LINE_BYTES) shared_u64 expirations;
     shared_u64 evictions;
 
-    unsigned char spare[PAGE_BYTES - 62352];
+    /* Only in an ordered store. */
+    _Alignas(2 * LINE_BYTES) shared_u64 tree_root;
+    _Alignas(2 * LINE_BYTES) shared_u64 lookout_sizes; /* See lookout.h, also for the next. */
+    _Alignas(2 * LINE_BYTES) shared_u32 lookouts[LOOKOUT_WORDS];
+
+    unsigned char spare[PAGE_BYTES - 63744];
     struct client clients[VERSHM_MAX_CLIENTS];
 };
 
@@ -515,6 +554,8 @@ _Static_assert(offsetof(struct header, options) == 280, "format 1");
 _Static_assert(offsetof(struct control, epoch) == 384, "format 1");
 _Static_assert(offsetof(struct control, use) == 512, "format 1");
 _Static_assert(offsetof(struct control, cursors) == 61696, "format 2");
+_Static_assert(offsetof(struct control, tree_root) == 62464, "format 2");
+_Static_assert(sizeof(struct tree_node) == 32 && sizeof(struct graft) == 2048, "format 2");
 _Static_assert(sizeof(struct annex) == 16384, "format 2");
 _Static_assert(BLOCK_HEADER_BYTES == 20 && sizeof(struct chunk) == 24, "format 1");
 _Static_assert(sizeof(struct segment) == LINE_BYTES, "buckets are whole lines");

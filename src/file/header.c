@@ -37,7 +37,8 @@ static uint64_t header_checksum(const struct header *header)
 
 bool header_knows_options(uint64_t options)
 {
-    return options == 0 || options == VERSHM_EVICT || options == VERSHM_EVICT_EXPIRING;
+    return !(options & ~(uint64_t)STORE_OPTIONS) &&
+           (options & EVICTION_OPTIONS) != EVICTION_OPTIONS;
 }
 
 uint32_t header_format(const struct header *header)
@@ -49,7 +50,8 @@ uint32_t header_annex_pages(const struct header *header)
 {
     if (header_format(header) == FIRST_FORMAT)
         return 0;
-    uint64_t heated_pages = header->options ? min_u64(header->max_pages, REGION_PAGES) : 0;
+    uint64_t heated_pages =
+        header->options & EVICTION_OPTIONS ? min_u64(header->max_pages, REGION_PAGES) : 0;
     uint64_t end = ANNEX_OFFSET + sizeof(struct annex) +
                    heated_pages * HEAT_WORDS_PER_PAGE * sizeof(shared_u64);
     return (uint32_t)((end + PAGE_BYTES - 1) / PAGE_BYTES);
@@ -71,7 +73,7 @@ vershm_status header_write(int fd, const char *path, const vershm_options *optio
         .max_pages = max_size ? min_u64(max_size / PAGE_BYTES, MAX_PAGES) : MAX_PAGES,
         .options = options->flags & STORE_OPTIONS,
     };
-    if (header.options && !max_size)
+    if ((header.options & EVICTION_OPTIONS) && !max_size)
         return fail(VERSHM_INVALID, "cannot create %s: a store that evicts needs a max_size", path);
     memcpy(header.magic, FORMAT_MAGIC, sizeof header.magic);
     if ((!id && !os_random(&header.store_id, sizeof header.store_id)) ||
@@ -136,11 +138,26 @@ static const char *describe_eviction(uint64_t options)
                                              : "does not evict";
 }
 
+static const char *describe_order(uint64_t options)
+{
+    return options & VERSHM_ORDERED ? "is ordered" : "is not ordered";
+}
+
+/* Whether the flags choose among these options, or turn them `off`, unlike the store. */
+static bool contradicts(const struct header *header, uint32_t flags, uint32_t options, uint32_t off)
+{
+    return (flags & (options | off)) && (flags & options) != (header->options & options);
+}
+
 vershm_status header_vet_flags(const struct header *header, const char *path, uint32_t flags)
 {
-    if (!(flags & (STORE_OPTIONS | VERSHM_NO_EVICT)) || (flags & STORE_OPTIONS) == header->options)
+    const char *(*describe)(uint64_t options) =
+        contradicts(header, flags, EVICTION_OPTIONS, VERSHM_NO_EVICT)  ? describe_eviction
+        : contradicts(header, flags, VERSHM_ORDERED, VERSHM_UNORDERED) ? describe_order
+                                                                       : NULL;
+    if (!describe)
         return VERSHM_OK;
     return fail(VERSHM_INCOMPATIBLE,
                 "%s %s, but a store that %s was asked for; `vershm convert` can change that", path,
-                describe_eviction(header->options), describe_eviction(flags));
+                describe(header->options), describe(flags));
 }

@@ -207,6 +207,15 @@ uint64_t store_size(struct store *store)
     return max_u64(pages, store->least_pages) * PAGE_BYTES;
 }
 
+vershm_status store_need_order(const struct store *store, const char *purpose)
+{
+    if (store->header.options & VERSHM_ORDERED)
+        return VERSHM_OK;
+    return fail(VERSHM_INCOMPATIBLE,
+                "%s is not ordered, as it must be to %s; use `vershm convert --ordered`",
+                store->file.path, purpose);
+}
+
 vershm_status store_need_format_2(const struct store *store, const char *purpose)
 {
     if (store->annex_pages)

@@ -47,5 +47,6 @@ INTERNAL uint64_t store_size(struct store *store);
 
 /* VERSHM_INCOMPATIBLE, in a sentence that names what format 1 lacks. */
 INTERNAL vershm_status store_need_format_2(const struct store *store, const char *purpose);
+INTERNAL vershm_status store_need_order(const struct store *store, const char *purpose);
 
 #endif

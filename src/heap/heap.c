@@ -101,10 +101,12 @@ OUT_OF_LINE vershm_status heap_prepare(struct actor *actor, uint32_t size_class)
 
 static OUT_OF_LINE uint32_t find_larger(struct actor *actor, uint32_t size_class)
 {
-    /* In a store that evicts, the waste does not last. */
+    /* In a store that evicts, the waste does not last. Nor does it for the placeholder that each
+     * insert into an ordered one needs, in a class that may have lost its last page. */
     enum { MOST_WASTE = 4 };
-    uint32_t most_bytes =
-        actor->evicts ? PAGE_BYTES : MOST_WASTE * (uint32_t)class_bytes[size_class];
+    uint32_t most_bytes = actor->evicts || actor->ordered
+                              ? PAGE_BYTES
+                              : MOST_WASTE * (uint32_t)class_bytes[size_class];
     for (uint32_t larger = size_class + 1;
          class_is_for_data(larger) && class_bytes[larger] <= most_bytes; larger++)
         if (heap_refill(actor, larger))

@@ -1,6 +1,8 @@
 #include "index/rebuild.h"
 
+#include "index/order.h"
 #include "system/error.h"
+#include "tree/graft.h"
 
 enum { MAX_SLOTS = MAX_BUCKETS * BUCKET_SLOTS };
 
@@ -49,10 +51,8 @@ HOT void count_removal(struct actor *actor, const struct view *view)
         note_untidy(actor, view);
 }
 
-OUT_OF_LINE bool index_drop(struct actor *actor, const struct view *view)
+HOT bool drop_slot(struct actor *actor, const struct view *view)
 {
-    if (!view_secure(actor, view))
-        return false;
     /* The key's revision must not return to one that it had before it existed. */
     uint64_t floor = load_seq(&view->segment->floor);
     raise_to(&view->segment->floor, max_u64(view->version, floor + (view_revision(view) & 1)));
@@ -61,6 +61,33 @@ OUT_OF_LINE bool index_drop(struct actor *actor, const struct view *view)
     value_release(actor, view->word, GUARD_WORD);
     actor->drops++;
     return true;
+}
+
+/* For a secured view, which is a copy. */
+static OUT_OF_LINE vershm_status drop_in_order(struct actor *actor, struct view view, bool *dropped)
+{
+    vershm_status status = order_leave(actor, &view, dropped);
+    *dropped = *dropped && drop_slot(actor, &view);
+    return status;
+}
+
+OUT_OF_LINE bool index_drop(struct actor *actor, const struct view *view)
+{
+    if (!view_secure(actor, view))
+        return false;
+    if (!actor->ordered || (view->shape & SHAPE_NAME))
+        return drop_slot(actor, view);
+    bool dropped;
+    (void)drop_in_order(actor, *view, &dropped);
+    return dropped;
+}
+
+vershm_status index_help_out(struct actor *actor, const struct view *view)
+{
+    bool dropped;
+    if (!actor->ordered || view_exists(view))
+        return view_holds(actor, view) ? fail_to_reach(actor, "record", view->word) : VERSHM_OK;
+    return view_secure(actor, view) ? drop_in_order(actor, *view, &dropped) : VERSHM_OK;
 }
 
 /* The view is a copy, so that the caller's can stay in registers. */
@@ -76,7 +103,8 @@ void index_bury(struct actor *actor, const struct view *view, enum burial burial
     heat_note_removal(actor, view->value);
     if (burial != BURY_LATER)
         count_removal(actor, view);
-    bool needed = (view->shape & SHAPE_LARGE) || load_relaxed(&actor->control->cramped);
+    bool needed =
+        (view->shape & SHAPE_LARGE) || actor->ordered || load_relaxed(&actor->control->cramped);
     if (!(burial == BURY_NOW || (burial == BURY_IF_NEEDED && needed)) || !drop_buried(actor, *view))
         value_note_tombstone(actor, view->value);
 }
@@ -91,7 +119,7 @@ static void drop_tombstones(struct actor *actor, const struct view *whole)
         client_show_progress_at(actor, i);
         if (word_is_record(word) && (word & WORD_TOMBSTONE) &&
             index_read_slot(actor, &view, i, &slot_key) && view.value &&
-            (view.word & WORD_FLAGS) == WORD_TOMBSTONE)
+            (view.word & WORD_FLAGS & ~(uint64_t)WORD_LEAVING) == WORD_TOMBSTONE)
             (void)index_drop(actor, &view);
     }
 }
@@ -371,14 +399,17 @@ static vershm_status tidy_segment(struct actor *actor, const struct view *view)
 OUT_OF_LINE void index_tidy_noted(struct actor *actor)
 {
     struct view view;
+    bool has_segment = actor->has_untidy;
     actor->has_untidy = false;
     /* As cleaning up, which never searches for room: a delete must not evict or grow the file. */
     bool cleaning = guard_is_cleaning(actor);
     guard_clear_but_fresh(actor);
     if (!cleaning)
         guard_begin_cleanup(actor);
-    if (index_descend(actor, actor->untidy_hash, &view))
+    if (has_segment && index_descend(actor, actor->untidy_hash, &view))
         (void)tidy_segment(actor, &view);
+    if (actor->sparse_leaf)
+        graft_tidy_noted(actor);
     if (!cleaning)
         guard_end_cleanup(actor);
 }

@@ -41,10 +41,13 @@ INTERNAL vershm_status index_help(struct actor *actor, const struct view *view);
 /* Drops the view's word, an unclaimed tombstone, and frees its block. Returns whether it did. */
 INTERNAL bool index_drop(struct actor *actor, const struct view *view);
 
+/* The same for one that is leaving already, and is in the caller's way. */
+INTERNAL vershm_status index_help_out(struct actor *actor, const struct view *view);
+
 /* When a tombstone goes. */
 enum burial {
     BURY_LATER,     /* In an audit or a rebuild: its key is about to be written again. */
-    BURY_IF_NEEDED, /* At once if it is large or the file cannot grow. */
+    BURY_IF_NEEDED, /* At once if it is large, the store is ordered, or the file cannot grow. */
     BURY_NOW,
 };
 
@@ -52,7 +55,7 @@ enum burial {
 INTERNAL void index_bury(struct actor *actor, const struct view *view, enum burial burial);
 
 /* Shrinks the segment whose count the actor last found spent, if it is far larger than its records
- * need; or moves it out of the reserve. */
+ * need; or moves it out of the reserve. Also merges the leaf of the tree that it left sparse. */
 INTERNAL void index_tidy_noted(struct actor *actor);
 
 /* The same for the next few segments in turn, unless none was put off; or for all. */
@@ -65,7 +68,7 @@ INTERNAL bool index_move_segment(struct actor *actor, uint64_t offset);
 
 HOT void index_tidy(struct actor *actor)
 {
-    if (unlikely(actor->has_untidy))
+    if (unlikely(actor->has_untidy || actor->sparse_leaf))
         index_tidy_noted(actor);
 }
 

@@ -1,5 +1,6 @@
 #include "locks/lock.h"
 
+#include "clients/lookout.h"
 #include "clients/mutex.h"
 #include "locks/line.h"
 #include "records/claim_list.h"
@@ -139,6 +140,8 @@ static void give_back(struct actor *actor, const struct key *key, struct hold *h
         line_wake_front(actor, key->hash);
     else
         mutex_wake_visitors(actor);
+    if (actor->ordered && !(key->shape & SHAPE_NAME))
+        lookout_notify(actor, key_bytes(key));
 }
 
 /* For a record whose deadline came before the claim on it. Only another live lock keeps it. */

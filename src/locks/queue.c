@@ -123,15 +123,19 @@ uint32_t queue_next_to_probe(const struct actor *actor, uint32_t one, uint32_t o
     return (one - next) % VERSHM_MAX_CLIENTS < (other - next) % VERSHM_MAX_CLIENTS ? one : other;
 }
 
+bool queue_probe_is_due(const struct actor *actor)
+{
+    return os_coarse_ms() - actor->probed_ms >= SLICE_MS;
+}
+
 bool queue_probe(struct actor *actor, uint32_t holder)
 {
-    uint32_t now_ms = os_coarse_ms();
-    if (now_ms - actor->probed_ms < SLICE_MS)
+    if (!queue_probe_is_due(actor))
         return false;
     actor->probed_client = holder;
     if (recovery_reap(actor, holder))
         return true;
-    actor->probed_ms = now_ms;
+    actor->probed_ms = os_coarse_ms();
     return false;
 }
 

@@ -58,6 +58,7 @@ HOT void queue_leave(struct actor *actor, struct wait *wait);
  * holders is next, and the second returns whether that one was dead. */
 INTERNAL uint32_t queue_next_to_probe(const struct actor *actor, uint32_t one, uint32_t other);
 INTERNAL bool queue_probe(struct actor *actor, uint32_t holder);
+INTERNAL bool queue_probe_is_due(const struct actor *actor);
 
 /* The rest is the inline part of the above. */
 

@@ -24,10 +24,13 @@ struct building {
 static vershm_options choose_options(const struct blueprint *blueprint)
 {
     vershm_options options = *blueprint->options;
-    if (!(options.flags & (STORE_OPTIONS | VERSHM_NO_EVICT)))
-        options.flags |= blueprint->origin.options;
-    bool capped = blueprint->origin.max_size < VERSHM_MAX_STORE_SIZE || blueprint->origin.options;
-    if (!options.max_size && capped && (blueprint->replaced || (options.flags & STORE_OPTIONS)))
+    uint32_t evicted = blueprint->origin.options & EVICTION_OPTIONS;
+    if (!(options.flags & (EVICTION_OPTIONS | VERSHM_NO_EVICT)))
+        options.flags |= evicted;
+    if (!(options.flags & VERSHM_UNORDERED))
+        options.flags |= blueprint->origin.options & VERSHM_ORDERED;
+    bool capped = blueprint->origin.max_size < VERSHM_MAX_STORE_SIZE || evicted;
+    if (!options.max_size && capped && (blueprint->replaced || (options.flags & EVICTION_OPTIONS)))
         options.max_size = blueprint->origin.max_size;
     options.flags &= STORE_OPTIONS;
     options.lock_timeout_ms = VERSHM_NOWAIT;
@@ -44,7 +47,7 @@ static vershm_status enter_building(struct building *building, struct actor **ac
         return status;
     *actor = &session->actor;
     /* Only what both stores could evict may be left out. */
-    uint32_t before = building->blueprint->origin.options;
+    uint32_t before = building->blueprint->origin.options & EVICTION_OPTIONS;
     if (!before || (*actor)->evicts == VERSHM_EVICT)
         (*actor)->evicts = before;
     return VERSHM_OK;

@@ -45,6 +45,16 @@ static vershm_status count_entry(struct actor *actor, struct view *view, uint64_
     return VERSHM_OK;
 }
 
+static uint64_t count_tree_bytes(struct actor *actor, uint32_t page, uint32_t size_class)
+{
+    uint64_t nodes = 0;
+    for (uint32_t index = 0; index < class_blocks(size_class); index++) {
+        uint64_t state = load_relaxed(block_state(actor, block_in_page(page, size_class, index)));
+        nodes += state_kind(state) == BLOCK_TREE;
+    }
+    return nodes * class_bytes[size_class];
+}
+
 vershm_status census_take(struct actor *actor, uint32_t pages, vershm_stats *stats)
 {
     vershm_status status = index_walk(actor, count_entry, stats);
@@ -54,6 +64,8 @@ vershm_status census_take(struct actor *actor, uint32_t pages, vershm_stats *sta
             continue;
         uint32_t size_class = page_class(actor, page);
         uint32_t offered = size_class ? page_count_offered(actor, page, size_class) : 0;
+        if (actor->ordered && size_class >= FIRST_TREE_CLASS && size_class < CLAIM_LIST_CLASS)
+            stats->tree_bytes += count_tree_bytes(actor, page, size_class);
         if (load_seq(page_state(actor, page)) & PAGE_HOLE)
             stats->trimmed_bytes += PAGE_BYTES;
         if (size_class == CLASS_NONE || offered == class_blocks(size_class))

@@ -1,6 +1,7 @@
 #include "maintenance/check.h"
 
 #include "heap/due.h"
+#include "maintenance/check_tree.h"
 #include "maintenance/observer.h"
 #include "records/expiry.h"
 #include "recovery/reach.h"
@@ -216,6 +217,8 @@ vershm_status check_store(struct verifier *verifier)
     verifier->report.live_clients = count_live_others(actor);
     check_control(verifier);
     vershm_status status = verify_index(verifier);
+    if (status == VERSHM_OK && actor->ordered)
+        status = check_tree(verifier);
     for (uint32_t page = CONTROL_PAGES; page < pages && status == VERSHM_OK; page++) {
         if (page_holds_blocks(actor, page))
             check_page(verifier, page);

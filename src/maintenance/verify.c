@@ -4,6 +4,7 @@
 #include "records/claim_list.h"
 #include "records/expiry.h"
 #include "system/error.h"
+#include "tree/leaf.h"
 
 #include <inttypes.h>
 #include <stdarg.h>
@@ -88,7 +89,8 @@ static const char *record_fault(const struct verifier *verifier, const struct vi
     if (fault)
         return fault;
     uint32_t unknown = SHAPE_SPARE | (verifier->actor->store->annex_pages ? 0 : SHAPE_EXPIRES);
-    if ((view->shape & unknown) || (view->value & WORD_SPARE) ||
+    bool may_leave = verifier->actor->ordered && !view_exists(view) && !view->claim;
+    if ((view->shape & unknown) || ((view->value & WORD_LEAVING) && !may_leave) ||
         (view_exists(view) && (view->shape & SHAPE_NAME)))
         return "has unknown flags";
     if (view->version >= VERSION_LIMIT || (view_exists(view) && view->version == VERSHM_ABSENT))
@@ -104,6 +106,12 @@ static const char *record_fault(const struct verifier *verifier, const struct vi
         found.entry_word != view->entry_word ||
         found.slot - found.segment->slots != view->slot - view->segment->slots)
         return "is not where its key leads";
+
+    /* A tree that cannot be read has its own report. */
+    struct spot spot;
+    if (verifier->actor->ordered && !verifier->salvage && view_exists(view) &&
+        leaf_peek(verifier->actor, key_bytes(key), key->hash, &spot) == VERSHM_OK && !spot.found)
+        return "is missing from the tree of keys";
     return NULL;
 }
 

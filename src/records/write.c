@@ -1,6 +1,8 @@
 #include "records/write.h"
 
 #include "clients/contention.h"
+#include "clients/lookout.h"
+#include "index/order.h"
 
 bool record_erase(struct actor *actor, const struct view *view, enum burial burial)
 {
@@ -46,12 +48,14 @@ OUT_OF_LINE vershm_status record_clear_way(struct actor *actor, const struct key
         vershm_status status = index_search(actor, key, view);
         if (status != VERSHM_OK || !view->value)
             return status;
-        if (likely(!(view->word & (WORD_FROZEN | WORD_CLAIM)))) {
+        if (likely(!(view->word & (WORD_FROZEN | WORD_CLAIM | WORD_LEAVING)))) {
             if (!deadline_has_passed(view->deadline_ms))
                 return VERSHM_OK;
             (void)record_expire(actor, view, view->shape & SHAPE_LARGE ? BURY_NOW : BURY_LATER);
         } else if (view->word & WORD_FROZEN) {
             status = index_help(actor, view);
+        } else if (!view->claim) {
+            status = index_help_out(actor, view);
         } else if (claim_is_lock(actor, view)) {
             if (view_holds(actor, view))
                 return VERSHM_BUSY;
@@ -101,6 +105,43 @@ OUT_OF_LINE FLATTEN vershm_status record_delete(struct actor *actor, const struc
     return status;
 }
 
+/* For a guarded view whose slot has room. Sets *word to the placeholder, or to 0 if it lost. */
+static vershm_status put_placeholder(struct actor *actor, const struct key *key,
+                                     const struct view *view, version_word *word)
+{
+    vershm_status status =
+        value_create(actor, key, vershm_mem(NULL, 0), VERSHM_NO_EXPIRY, GUARD_OTHER, word);
+    if (status != VERSHM_OK)
+        return status;
+    struct block *block = (void *)block_state(actor, *word);
+    store_relaxed(&block->shape, key->shape | SHAPE_PLACEHOLDER);
+    /* With the floor for its version, the key reads exactly as it did without a slot. */
+    if (record_replace(actor, view, *word |= WORD_TOMBSTONE, view->version)) {
+        value_note_tombstone(actor, *word);
+    } else {
+        value_free(actor, *word);
+        *word = 0;
+    }
+    return VERSHM_OK;
+}
+
+/* Brings a missing key into the tree. Sets *word to the tombstone that its value is to replace, or
+ * to 0 if the caller must look again. The view is a copy, and guarded. */
+static OUT_OF_LINE vershm_status enter_in_order(struct actor *actor, const struct key *key,
+                                                struct view view, version_word *word)
+{
+    vershm_status status = VERSHM_OK;
+    bool entered = false;
+    if (!view.value) {
+        status = put_placeholder(actor, key, &view, word);
+        guard_set(actor, GUARD_WORD, view.word = *word);
+    }
+    if (status == VERSHM_OK && view.word)
+        status = order_enter(actor, key, &view, &entered);
+    *word = entered ? view.word : 0;
+    return status;
+}
+
 OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
                                      const struct change *change, uint64_t *version)
 {
@@ -127,9 +168,19 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
         if ((status = value_provide(actor, key, change->value, deadline_ms, &fresh)) != VERSHM_OK)
             break;
         heat_note_write(actor, fresh, view.value);
+        bool enters = unlikely(actor->ordered) && !view_exists(&view);
+        if (enters) {
+            version_word tombstone;
+            if ((status = enter_in_order(actor, key, view, &tombstone)) != VERSHM_OK)
+                break;
+            if (!(view.word = view.value = tombstone))
+                continue;
+        }
         uint64_t next = change->version ? change->version : view.version + !change->touch;
         if (likely(record_replace(actor, &view, fresh, next))) {
             record_finish(actor, key);
+            if (enters)
+                lookout_notify(actor, key_bytes(key));
             *version = next;
             return VERSHM_OK;
         }
@@ -149,16 +200,5 @@ OUT_OF_LINE vershm_status record_hold_place(struct actor *actor, const struct ke
         return status;
     version_word placeholder;
     view_guard(actor, view);
-    status =
-        value_create(actor, key, vershm_mem(NULL, 0), VERSHM_NO_EXPIRY, GUARD_OTHER, &placeholder);
-    if (status != VERSHM_OK)
-        return status;
-    struct block *block = (void *)block_state(actor, placeholder);
-    store_relaxed(&block->shape, key->shape | SHAPE_PLACEHOLDER);
-    /* With the floor for its version, the key reads exactly as it did without a slot. */
-    if (record_replace(actor, view, placeholder | WORD_TOMBSTONE, view->version))
-        value_note_tombstone(actor, placeholder);
-    else
-        value_free(actor, placeholder);
-    return VERSHM_OK;
+    return put_placeholder(actor, key, view, &placeholder);
 }

@@ -48,9 +48,9 @@ HOT vershm_status record_search(struct actor *actor, const struct key *key, stru
     return status;
 }
 
-/* Leaves a view whose word is not frozen, a claim or expired, having helped, aborted and settled as
- * needed. On VERSHM_BUSY the word is a lock. VERSHM_CONFLICT: the caller's own attempt to commit
- * was aborted while it waited for another. */
+/* Leaves a view whose word is not frozen, a claim, leaving or expired, having helped, aborted and
+ * settled as needed. On VERSHM_BUSY the word is a lock. VERSHM_CONFLICT: the caller's own attempt
+ * to commit was aborted while it waited for another. */
 HOT vershm_status record_locate(struct actor *actor, const struct key *key, struct view *view)
 {
     if (likely(index_guess(actor, key, FOR_WRITING, view) && view_holds(actor, view)))

@@ -2,6 +2,7 @@
 
 #include "heap/due.h"
 #include "records/write.h"
+#include "tree/leaf.h"
 
 /* An expired record that has to stay for now is not looked at again for so long. */
 enum { EXPIRY_RETRY_MS = 100 };
@@ -49,6 +50,15 @@ static enum verdict drop_expired(struct actor *actor, const struct view *view)
     return claim_nudge(actor, view) && record_expire(actor, view, BURY_NOW) ? GONE : UNDECIDED;
 }
 
+/* Whoever left it sparse may have died, or found no room to merge it. */
+static void note_if_sparse(struct actor *actor, uint64_t offset)
+{
+    struct node node;
+    if (node_open(actor, offset, &node) && node.level == 0 &&
+        node_is_sparse(leaf_count(&node, load_relaxed(&node.shared->status)), node.cells))
+        leaf_note_sparse(actor, offset);
+}
+
 static enum verdict audit_block(struct actor *actor, uint64_t offset, uint32_t size_class)
 {
     enum block_kind kind = state_kind(load_seq(block_state(actor, offset)));
@@ -65,6 +75,8 @@ static enum verdict audit_block(struct actor *actor, uint64_t offset, uint32_t s
     case REACH_HELD:
         return UNDECIDED;
     default:
+        if (kind == BLOCK_TREE)
+            note_if_sparse(actor, offset);
         return STAYS;
     }
 }

@@ -1,6 +1,7 @@
 #include "recovery/pack.h"
 
 #include "records/write.h"
+#include "tree/graft.h"
 
 enum { LOOKS_PER_CLASS = 64, TRIES_PER_RECORD = 4 };
 
@@ -76,7 +77,7 @@ static bool can_move(struct actor *actor, uint64_t offset, void *context)
 {
     (void)context;
     enum block_kind kind = state_kind(load_seq(block_state(actor, offset)));
-    return kind == BLOCK_VALUE || kind == BLOCK_SEGMENT;
+    return kind == BLOCK_VALUE || kind == BLOCK_SEGMENT || kind == BLOCK_TREE;
 }
 
 static bool move_out(struct actor *actor, uint64_t offset, uint32_t size_class, void *context)
@@ -84,8 +85,9 @@ static bool move_out(struct actor *actor, uint64_t offset, uint32_t size_class, 
     (void)context;
     if (class_is_for_data(size_class))
         return pack_move_out(actor, offset, size_class);
+    bool of_tree = state_kind(load_seq(block_state(actor, offset))) == BLOCK_TREE;
     return heap_refill_elsewhere(actor, size_class, page_of(offset)) &&
-           index_move_segment(actor, offset);
+           (of_tree ? graft_move_node(actor, offset) : index_move_segment(actor, offset));
 }
 
 static const struct packer mover = {can_move, move_out, NULL};

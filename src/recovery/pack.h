@@ -1,9 +1,10 @@
 /* Emptying a page, so that it can be carved for another class or trimmed.
  *
  * A small record moves by an ordinary write of the same value, version and deadline, so it is as
- * safe as any other, and a segment by a rebuild. Nodes and the blocks of a large record stay where
- * they are, and so does a record that is locked or that a backup has yet to copy. Only format 2
- * moves records: a backup by release 1.0 would not see a write that is made in cleaning up.
+ * safe as any other, a segment by a rebuild, and a node of the tree by a graft. The index's nodes
+ * and the blocks of a large record stay where they are, and so does a record that is locked or that
+ * a backup has yet to copy. Only format 2 moves records: a backup by release 1.0 would not see a
+ * write that is made in cleaning up.
  *
  * The packer guards the page and withdraws its free blocks, so that it does not fill up again. That
  * is only a hint; the page counts as empty when a carver finds it so. A kill leaves it suspect. */

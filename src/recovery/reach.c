@@ -1,6 +1,7 @@
 #include "recovery/reach.h"
 
 #include "records/expiry.h"
+#include "tree/graft.h"
 
 static enum reach reach_record(struct actor *actor, uint64_t offset, struct view *view)
 {
@@ -95,6 +96,21 @@ static bool is_of_open_txn(struct actor *actor, uint64_t offset)
            load_seq(&client->owner);
 }
 
+/* A node goes from its maker's graft, into the tree, and into the graft that replaces it. */
+static enum reach reach_tree_node(struct actor *actor, uint64_t offset)
+{
+    struct path path;
+    for (int looks = 0; actor->ordered && looks < 2; looks++) {
+        if (path_find_node(actor, offset, &path) != VERSHM_OK)
+            return REACH_UNKNOWN;
+        if (path_has(&path, offset))
+            return REACH_INDEX;
+        if (graft_lists(actor, offset))
+            return REACH_HELD;
+    }
+    return REACH_NONE;
+}
+
 enum reach reach_of(struct actor *actor, uint64_t offset, enum block_kind kind, struct view *view)
 {
     switch (kind) {
@@ -106,6 +122,8 @@ enum reach reach_of(struct actor *actor, uint64_t offset, enum block_kind kind, 
     case BLOCK_SEGMENT:
     case BLOCK_NODE:
         return trie_lists(actor, offset) ? REACH_INDEX : REACH_NONE;
+    case BLOCK_TREE:
+        return reach_tree_node(actor, offset);
     case BLOCK_SHARE:
         return reach_share(actor, offset, view);
     case BLOCK_CLAIM_LIST:

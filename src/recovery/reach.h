@@ -1,6 +1,6 @@
 /* Whether anything still leads to a block. Each kind of block says where to look: a record has its
- * key, a chunk its record, a segment its entry, a shared lock its hash, and a claim list its
- * transaction id.
+ * key, a chunk its record, a segment its entry, a node of the tree its lower bound, a shared lock
+ * its hash, and a claim list its transaction id.
  *
  * The answer is exact for a block that nobody has in hand. For any other the bytes may be in flux;
  * they are bounds-checked, and the caller has to look at the guards before and after. */
@@ -14,7 +14,7 @@ enum reach {
     REACH_INDEX,     /* From the index, or from a block that is judged in its own right. */
     REACH_TOMBSTONE, /* From the index, as a deleted record. The view shows it. */
     REACH_EXPIRED,   /* The same, as one whose deadline has passed. It may be locked. */
-    REACH_HELD,      /* By an open transaction or a running backup. */
+    REACH_HELD,      /* By an open transaction, a graft or a running backup. */
     REACH_UNKNOWN,   /* The way there is damaged. */
 };
 

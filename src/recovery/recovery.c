@@ -3,6 +3,7 @@
 #include "clients/mutex.h"
 #include "clients/roster.h"
 #include "system/error.h"
+#include "tree/graft.h"
 
 #include <errno.h>
 #include <sys/prctl.h>
@@ -65,6 +66,8 @@ static vershm_status clean_slot(struct actor *actor, uint32_t id)
         uint64_t offset = load_seq(&client->guards[guard]);
         if (offset && !(offset & GUARD_IS_AGE))
             page_recover(actor, offset, id);
+        if (actor->ordered && guard % CALL_GUARDS == GUARD_OTHER)
+            graft_recover(actor, offset);
         store_seq(&client->guards[guard], 0);
     }
     heap_offer_cache_of(actor, id);

@@ -135,6 +135,12 @@ void os_futex_wake(shared_u32 *word)
     (void)syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
 }
 
+bool os_futex_wake_one(shared_u32 *word)
+{
+    STEP(WRITE);
+    return syscall(SYS_futex, word, FUTEX_WAKE, 1, NULL, NULL, 0) != 0;
+}
+
 bool os_random(void *bytes, size_t size)
 {
     /* Up to 256 bytes, getrandom() gives all or fails. */

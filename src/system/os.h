@@ -34,6 +34,7 @@ INTERNAL void os_wait_ns(uint64_t ns);
  * cancelled. True: nobody woke it, and the word had not changed. */
 INTERNAL bool os_futex_wait(shared_u32 *word, uint32_t seen, uint64_t deadline_ns);
 INTERNAL void os_futex_wake(shared_u32 *word);
+INTERNAL bool os_futex_wake_one(shared_u32 *word); /* False: nobody slept there. */
 
 INTERNAL bool os_random(void *bytes, size_t size);
 

@@ -68,7 +68,8 @@ HOT void count_one(shared_u64 *counter)
 }
 
 /* ThreadSanitizer cannot follow a seqlock, nor an ordering that passes through another mapping of
- * the same file. It is told to look away from the three functions below, and from nothing else. */
+ * the same file. It is told to look away from the three functions below, and from the comparisons
+ * of tree/keys.h. */
 #if defined(__has_feature)
 #if __has_feature(thread_sanitizer)
 #define VERSHM_TSAN

@@ -2,116 +2,16 @@
 
 #include "clients/contention.h"
 #include "clients/watch.h"
+#include "index/order.h"
 #include "records/claim_list.h"
 #include "recovery/prospect.h"
-#include "recovery/recovery.h"
 #include "system/error.h"
+#include "txn/validate.h"
 
 #include <stdlib.h>
 
 /* An attempt asks for this long, and a microsecond more for each record and kilobyte. */
 enum { BASE_PATIENCE_US = 4, MAX_BACKOFF_POWER = 10, MAX_LONG_ABORTS = 4 };
-enum { MAX_VALIDATIONS = 16 };
-
-/* Shows those who wait for a long attempt that it is getting on: see claim_decide(). */
-HOT void show_progress(struct txn *txn, uint32_t index)
-{
-    enum { ITEMS_PER_BEAT = 16 };
-    if (unlikely((index + 1) % ITEMS_PER_BEAT == 0 ||
-                 txn->set.items[index].value_size > MAX_INLINE_BYTES))
-        client_show_progress(txn->actor);
-}
-
-/* A read that neither a claim nor a lock protects. */
-static bool needs_validation(const struct item *item)
-{
-    return item->read && !item->write && hold_mode(&item->hold) == CLAIM_NONE;
-}
-
-/* A commit that read the clock in time may yet keep a record that looks expired. */
-static bool is_in_doubt(const struct view *view, uint64_t revision)
-{
-    return view->claim && claim_is_undecided(view) &&
-           ((view->status & STATUS_READS) || (revision & REVISION_EXPIRED));
-}
-
-/* One step towards a tombstone. A lock in the way is most likely that of a dead client. */
-static OUT_OF_LINE vershm_status make_expiry_final(struct actor *actor, const struct key *key)
-{
-    struct view view;
-    vershm_status status = record_clear_way(actor, key, &view);
-    guard_clear(actor);
-    return status == VERSHM_BUSY ? recovery_reap_holders(actor, key) : status;
-}
-
-static vershm_status validate_item(struct txn *txn, struct item *item)
-{
-    struct actor *actor = txn->actor;
-    struct key key = item_key(&txn->set, item);
-    for (;;) {
-        struct view view;
-        vershm_status status = index_find(actor, &key, &view);
-        if (status != VERSHM_OK)
-            return status;
-        bool dated = view.deadline_ms != VERSHM_NO_EXPIRY;
-        uint64_t revision = view_apply_expiry(actor, &view);
-        if (unlikely(revision & REVISION_EXPIRED) && txn->in_store) {
-            if ((status = make_expiry_final(actor, &key)) != VERSHM_OK)
-                return status;
-            continue;
-        }
-        if (unlikely(dated) && !view_holds(actor, &view))
-            continue;
-        if (likely(!is_in_doubt(&view, revision)))
-            return txn_observe(txn, item, view_exists(&view), revision);
-        if (claim_decide(actor, &view)) {
-            if (actor_lost_commit(actor))
-                return VERSHM_CONFLICT;
-        } else if (client_is_alive(actor, view.owner)) {
-            return fail(VERSHM_CONFLICT,
-                        "a stalled commit has claimed %s, and a read-only handle cannot abort it",
-                        quote(key_bytes(&key)).text);
-        } else if (load_seq(&client_at(actor, view.owner)->status) == view.status) {
-            /* Its owner died undecided, so it will never commit. */
-            return txn_observe(txn, item, view_exists(&view), revision);
-        }
-    }
-}
-
-static OUT_OF_LINE vershm_status validate(struct txn *txn, bool written_too)
-{
-    /* A reading that is renewed here (see txn_observe_change()) is too late for the items that were
-     * validated before it. */
-    bool renewed = true;
-    for (uint32_t passes = 0; renewed; passes++) {
-        if (passes == MAX_VALIDATIONS)
-            return fail(VERSHM_CONFLICT, "the transaction read too many missing keys to check them "
-                                         "all while others remove records");
-        renewed = false;
-        for (uint32_t i = 0; i < txn->set.count; i++) {
-            struct item *item = &txn->set.items[i];
-            show_progress(txn, i);
-            if (!(written_too ? item->read : needs_validation(item)))
-                continue;
-            uint64_t version = item->version;
-            vershm_status status = validate_item(txn, item);
-            if (status != VERSHM_OK)
-                return status;
-            renewed |= item->version != version;
-        }
-    }
-    return VERSHM_OK;
-}
-
-static vershm_status fail_stale_txn(void)
-{
-    return fail(VERSHM_CONFLICT, "a record has changed since the transaction was told of it");
-}
-
-vershm_status commit_validate_all(struct txn *txn)
-{
-    return txn->stale ? fail_stale_txn() : validate(txn, true);
-}
 
 /* Builds the item's new block under GUARD_FRESH, with a guard_fence(). A delete needs none. */
 static vershm_status create_value(struct txn *txn, const struct item *item, const struct key *key,
@@ -135,6 +35,18 @@ static version_word stage(struct actor *actor, struct item *item, version_word o
     value_stamp(actor, fresh, version + 1, backup);
     heat_note_write(actor, fresh, old);
     return item->write == WRITE_PUT ? fresh : fresh | WORD_TOMBSTONE;
+}
+
+HOT bool needs_entry(const struct actor *actor, const struct item *item, version_word old)
+{
+    return unlikely(old & WORD_TOMBSTONE) && actor->ordered && item->write == WRITE_PUT;
+}
+
+/* The view is a copy, so that the caller's can stay in registers. */
+static OUT_OF_LINE vershm_status enter_for_claim(struct actor *actor, const struct key *key,
+                                                 struct view view, bool *entered)
+{
+    return order_enter(actor, key, &view, entered);
 }
 
 /* VERSHM_BUSY, without a sentence, if the record is locked. Lowers *valid_until_ms to the deadline
@@ -161,7 +73,10 @@ static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t bac
             status = record_hold_place(actor, &key, &view);
             continue;
         }
-        if (unlikely(!view_holds(actor, &view)))
+        bool entered = true;
+        if (needs_entry(actor, item, view.word))
+            status = enter_for_claim(actor, &key, view, &entered);
+        if (unlikely(!entered || !view_holds(actor, &view)))
             continue;
         claim_list_append(actor, CLAIMS_OF_ATTEMPT, CLAIM_ATTEMPT, key.hash, view.word,
                           stage(actor, item, view.word, view.version, fresh, backup));
@@ -193,8 +108,11 @@ static vershm_status stage_in_lock(struct txn *txn, struct item *item, uint64_t 
     version_word fresh = 0;
     bool keeps = item->deadline_ms == VERSHM_KEEP_EXPIRY;
     int64_t old_deadline_ms = unlikely(keeps) ? value_deadline_at(actor, old) : VERSHM_NO_EXPIRY;
-    vershm_status status = create_value(txn, item, &key, old_deadline_ms, &fresh);
-    if (status != VERSHM_OK)
+    vershm_status status = VERSHM_OK;
+    for (bool entered = !needs_entry(actor, item, old); !entered && status == VERSHM_OK;)
+        status = order_enter(actor, &key, NULL, &entered);
+    if (status != VERSHM_OK ||
+        (status = create_value(txn, item, &key, old_deadline_ms, &fresh)) != VERSHM_OK)
         return status;
     uint64_t version = load_relaxed(&((struct block *)(void *)block_state(actor, old))->version);
     version_word staged = stage(actor, item, old, version, fresh, backup);
@@ -217,7 +135,7 @@ static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct
     int64_t valid_until_ms = VERSHM_NO_EXPIRY;
     for (uint32_t i = 0; i < txn->set.count; i++) {
         struct item *item = &txn->set.items[i];
-        show_progress(txn, i);
+        txn_show_progress(txn, i);
         if (!item->write)
             continue;
         *locked = item;
@@ -230,7 +148,7 @@ static vershm_status attempt(struct txn *txn, uint64_t flags, bool *lost, struct
      * seq_cst CAS. Other commits and a backup's cut do the same, so each side shows its own state
      * before it looks at the other's. */
     if (status == VERSHM_OK && (flags & STATUS_READS))
-        status = validate(txn, false);
+        status = validate_unprotected(txn);
 
     bool same_backup = backup_number(load_seq(&actor->control->backup)) == backup_number(backup);
     bool committed =
@@ -332,7 +250,8 @@ static OUT_OF_LINE vershm_status write_increment(struct txn *txn, struct item *i
 
 static vershm_status make_plan(struct txn *txn, struct plan *plan, struct wait *wait)
 {
-    *plan = (struct plan){.patience_us = BASE_PATIENCE_US + txn->set.count};
+    *plan =
+        (struct plan){.reads = txn->set.ranges, .patience_us = BASE_PATIENCE_US + txn->set.count};
     for (uint32_t i = 0; i < txn->set.count; i++) {
         struct item *item = &txn->set.items[i];
         vershm_status status = VERSHM_OK;
@@ -344,7 +263,7 @@ static vershm_status make_plan(struct txn *txn, struct plan *plan, struct wait *
             return status;
         item->committed = item->existed ? item->version : VERSHM_ABSENT;
         plan->writes += item->write != WRITE_NONE;
-        plan->reads |= needs_validation(item);
+        plan->reads |= item_is_unprotected(item);
         plan->value_bytes += item->value_size;
     }
     plan->patience_us += plan->value_bytes / 1024;
@@ -378,14 +297,14 @@ bool commit_writes(const struct txn *txn)
 FLATTEN vershm_status commit_run(struct txn *txn)
 {
     if (unlikely(txn->stale))
-        return fail_stale_txn();
+        return validate_all(txn);
     struct wait wait = txn_wait(txn, txn->lock_timeout_ms);
     struct plan plan;
     vershm_status status = make_plan(txn, &plan, &wait);
     if (status != VERSHM_OK)
         return status;
     if (plan.writes == 0) {
-        status = validate(txn, false);
+        status = validate_unprotected(txn);
         if (status == VERSHM_OK && txn->has_locked)
             count_one(&txn->actor->client->commits);
         return status;
@@ -394,7 +313,8 @@ FLATTEN vershm_status commit_run(struct txn *txn)
         prospect_is_doubtful(txn->actor, plan.value_bytes + (uint64_t)plan.writes * LINE_BYTES) &&
         (status = check_fit(txn)) != VERSHM_OK)
         return status;
-    if (txn->set.count == 1 && !txn->locks && txn->set.items->write != WRITE_TOUCH)
+    if (txn->set.count == 1 && !txn->locks && !txn->set.ranges &&
+        txn->set.items->write != WRITE_TOUCH)
         return commit_alone(txn, txn->set.items);
     return txn_end_wait(txn, &wait, commit_claims(txn, &plan, &wait));
 }

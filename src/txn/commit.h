@@ -10,6 +10,7 @@
  * found unchanged at a later time. Validation does not pass over the undecided claim of a commit
  * that itself rests on validated reads, since that one may have taken effect already. A commit
  * without such reads can be taken to happen at its CAS, so its claims are no obstacle to a reader.
+ * A new key is in the tree before it is claimed, so the same holds for ranges: see validate.h.
  *
  * Expiry. A record that is alive at a later time was alive when the transaction took effect. So the
  * clock is read after the last claim, for the claimed records and for each that is validated. A
@@ -33,8 +34,5 @@ INTERNAL bool commit_writes(const struct txn *txn);
 
 /* Sets each item's `committed`. The caller ends the transaction. */
 INTERNAL vershm_status commit_run(struct txn *txn);
-
-/* Whether all that the transaction has read belongs to one state. */
-INTERNAL vershm_status commit_validate_all(struct txn *txn);
 
 #endif

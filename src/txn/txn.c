@@ -1,6 +1,7 @@
 #include "txn/txn.h"
 
 #include "clients/contention.h"
+#include "clients/lookout.h"
 #include "clients/mutex.h"
 #include "heap/due.h"
 #include "locks/line.h"
@@ -29,7 +30,7 @@ vershm_status txn_end_wait(struct txn *txn, struct wait *wait, vershm_status sta
 
 static bool drops_are_routine(const struct actor *actor)
 {
-    return due_is_kept(actor) || load_relaxed(&actor->control->cramped);
+    return actor->ordered || due_is_kept(actor) || load_relaxed(&actor->control->cramped);
 }
 
 /* Whether all that the caller was told of the item is true of this other reading too. */
@@ -149,6 +150,36 @@ void txn_end_pause(struct txn *txn)
     txn->has_provisional = false;
 }
 
+struct pause txn_begin_watch(struct txn *txn, uint64_t hash, int32_t timeout_ms)
+{
+    struct pause *pending = txn->pause;
+    if (pending && pending->kind == PAUSE_FOR_CHANGE && pending->waiter.hash == hash &&
+        pending->timeout_ms == timeout_ms) {
+        struct pause watch = *pending;
+        watch.watcher.idle =
+            pause_is_over(txn->actor, pending) && !pause_is_disturbed(txn->actor, pending);
+        watch.woken = false;
+        return watch;
+    }
+    if (pending)
+        txn_end_pause(txn);
+    return (struct pause){.kind = PAUSE_FOR_CHANGE,
+                          .timeout_ms = timeout_ms,
+                          .deadline_ns = os_deadline_ns(timeout_ms),
+                          .waiter.hash = hash,
+                          .watcher.began_ns = os_now_ns()};
+}
+
+bool txn_take_watch_nap(struct txn *txn, struct pause *watch, struct visit on, uint64_t until_ns)
+{
+    watch->nap = (struct nap){.on = on, .until_ns = min_u64(watch->deadline_ns, until_ns)};
+    if (txn->pause)
+        *txn->pause = *watch;
+    else
+        watch->watcher.idle = nap_take(&watch->nap, NEVER);
+    return !txn->pause;
+}
+
 static OUT_OF_LINE void wake_lines(struct txn *txn)
 {
     for (uint32_t i = 0; i < txn->set.count; i++)
@@ -166,6 +197,20 @@ static void announce_unlocked(struct txn *txn)
     txn->locker->locking--;
 }
 
+/* For the records that the transaction has unlocked, or may have added. */
+static OUT_OF_LINE void notify_lookouts(struct txn *txn)
+{
+    bool committed = load_relaxed(&txn->actor->client->status) & STATUS_COMMITTED;
+    for (uint32_t i = 0; i < txn->set.count; i++) {
+        struct item *item = &txn->set.items[i];
+        struct key key = item_key(&txn->set, item);
+        enum write_kind write = committed ? item->write : WRITE_NONE;
+        bool unlocked = hold_mode(&item->hold) != CLAIM_NONE && !(key.shape & SHAPE_NAME);
+        if (write == WRITE_PUT ? unlocked || !item->existed : unlocked && write == WRITE_NONE)
+            lookout_notify(txn->actor, key_bytes(&key));
+    }
+}
+
 void txn_leave_store(struct txn *txn)
 {
     struct actor *actor = txn->actor;
@@ -178,6 +223,8 @@ void txn_leave_store(struct txn *txn)
             store_seq(&actor->client->status, status & ~(uint64_t)STATUS_LOCKS);
         announce_unlocked(txn);
     }
+    if (unlikely(actor->ordered) && load_seq(&actor->control->lookout_sizes))
+        notify_lookouts(txn);
     /* The outcome stands even if this fails: others settle what they meet. */
     (void)recovery_end_transaction(actor, actor->client_id);
     guard_clear(actor);

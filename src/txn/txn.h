@@ -86,6 +86,12 @@ HOT void txn_end_provisional(struct txn *txn)
         txn_end_pause(txn);
 }
 
+/* A wait for a change. Its state is that of a pause, whether or not it pauses. It goes on from the
+ * pending call if that had this hash and timeout. False: the nap is left to the caller. */
+INTERNAL struct pause txn_begin_watch(struct txn *txn, uint64_t hash, int32_t timeout_ms);
+INTERNAL bool txn_take_watch_nap(struct txn *txn, struct pause *watch, struct visit on,
+                                 uint64_t until_ns);
+
 /* Releases the locks, and settles and frees whatever the transaction has in the store. */
 INTERNAL void txn_leave_store(struct txn *txn);
 

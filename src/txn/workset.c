@@ -117,6 +117,38 @@ vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes v
     return VERSHM_OK;
 }
 
+vershm_status workset_begin_range(struct workset *set, const struct span *span,
+                                  struct range_read **range)
+{
+    if (!(*range = calloc(1, sizeof **range)))
+        return fail_memory();
+    (*range)->older = set->ranges;
+    span_copy(&(*range)->span, span);
+    set->ranges = *range;
+    return VERSHM_OK;
+}
+
+vershm_status workset_extend_range(const struct workset *set, struct range_read *range,
+                                   const struct item *item)
+{
+    vershm_status status = buffer_fit(&range->items, (range->count + 1) * sizeof(uint32_t));
+    if (status == VERSHM_OK)
+        ((uint32_t *)(void *)range->items.bytes)[range->count++] = (uint32_t)(item - set->items);
+    return status;
+}
+
+static OUT_OF_LINE void forget_ranges(struct workset *set)
+{
+    while (set->ranges) {
+        /* In this order, as another thread may fork meanwhile. */
+        struct range_read *range = set->ranges;
+        set->ranges = range->older;
+        atomic_signal_fence(memory_order_seq_cst);
+        free(range->items.bytes);
+        free(range);
+    }
+}
+
 void workset_shrink(struct workset *set, uint32_t count)
 {
     for (; set->count > count; set->count--) {
@@ -134,6 +166,8 @@ void workset_shrink(struct workset *set, uint32_t count)
 
 void workset_clear(struct workset *set)
 {
+    if (unlikely(set->ranges))
+        forget_ranges(set);
     if (unlikely(set->table)) {
         free(set->table);
         set->table = NULL;
@@ -150,6 +184,7 @@ void workset_destroy(struct workset *set)
     struct workset old = *set;
     *set = (struct workset){0};
     atomic_signal_fence(memory_order_seq_cst);
+    forget_ranges(&old);
     free(old.items);
     free(old.table);
     free(old.arena.bytes);

@@ -4,6 +4,7 @@
 
 #include "locks/lock.h"
 #include "records/read.h"
+#include "tree/span.h"
 
 enum write_kind {
     WRITE_NONE,
@@ -34,6 +35,15 @@ struct item {
     struct hold hold;
 };
 
+/* A range that a transaction has read, or is reading. */
+struct range_read {
+    struct range_read *older;
+    struct span span;
+    bool complete;       /* If not, it was read as far as its last item. */
+    struct buffer items; /* The uint32_t numbers of those that it met, in the span's direction. */
+    uint32_t count;
+};
+
 struct workset {
     struct item *items;
     uint32_t count;
@@ -41,6 +51,7 @@ struct workset {
     uint32_t *table; /* Item numbers from 1, by hash. NULL while a search in order is faster. */
     struct buffer arena;
     size_t arena_used;
+    struct range_read *ranges;
 };
 
 HOT struct key item_key(const struct workset *set, const struct item *item)
@@ -81,6 +92,18 @@ INTERNAL vershm_status workset_get(struct workset *set, const struct key *key, s
 /* Makes the item a write of this value; on failure it is as it was. */
 INTERNAL vershm_status workset_put(struct workset *set, struct item *item, vershm_bytes value,
                                    int64_t deadline_ms);
+
+INTERNAL vershm_status workset_begin_range(struct workset *set, const struct span *span,
+                                           struct range_read **range);
+INTERNAL vershm_status workset_extend_range(const struct workset *set, struct range_read *range,
+                                            const struct item *item);
+
+static inline vershm_bytes range_key(const struct workset *set, const struct range_read *range,
+                                     uint32_t index)
+{
+    struct key key = item_key(set, &set->items[((uint32_t *)(void *)range->items.bytes)[index]]);
+    return key_bytes(&key);
+}
 
 /* Forgets the newest items, down to `count`, as far as they stand for nothing. */
 INTERNAL void workset_shrink(struct workset *set, uint32_t count);

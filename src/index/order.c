@@ -1,0 +1,45 @@
+#include "index/order.h"
+
+#include "tree/graft.h"
+
+/* Under the view's guards, its word cannot recur. */
+static bool slot_stands(const struct view *view)
+{
+    return load_seq(view->slot) == view->word;
+}
+
+OUT_OF_LINE vershm_status order_enter(struct actor *actor, const struct key *key,
+                                      const struct view *view, bool *entered)
+{
+    struct spot spot;
+    *entered = false;
+    vershm_status status = leaf_seek(actor, key_bytes(key), key->hash, &spot);
+    while (status == VERSHM_OK && !spot.found) {
+        if (!leaf_take_cell(&spot))
+            return graft_make_room(actor, &spot);
+        if (view && !view_holds(actor, view))
+            return VERSHM_OK;
+        if (leaf_add(&spot))
+            break;
+    }
+    *entered = status == VERSHM_OK;
+    return status;
+}
+
+OUT_OF_LINE vershm_status order_leave(struct actor *actor, struct view *view, bool *left)
+{
+    *left = false;
+    if (!(view->word & WORD_LEAVING) && !cas_seq(view->slot, view->word, view->word | WORD_LEAVING))
+        return VERSHM_OK;
+    view->word |= WORD_LEAVING;
+    unsigned char bytes[VERSHM_MAX_KEY_SIZE];
+    struct key key;
+    if (!value_read_key(actor, view->word, bytes, &key))
+        return slot_stands(view) ? fail_to_reach(actor, "record", view->word) : VERSHM_OK;
+    struct spot spot;
+    vershm_status status;
+    while ((status = leaf_seek(actor, key_bytes(&key), key.hash, &spot)) == VERSHM_OK &&
+           slot_stands(view) && !(*left = leaf_strike(actor, &spot)))
+        continue;
+    return status;
+}

@@ -1,0 +1,41 @@
+/* How the tree grows and shrinks: a leaf, perhaps with a neighbour, is replaced by new ones, and so
+ * is each branch above it.
+ *
+ *  1. Copy the leaves' live keys into new leaves, and the path into new branches, all in private.
+ *  2. Seal each old leaf, by a CAS from the status that was copied.
+ *  3. Swing the root word. That is the commit point; the winner frees what it has replaced.
+ *
+ * Any other change of the root word, and any change of those leaves, fails step 2 or 3, and the
+ * graft starts again. So it is lock-free, and nobody has to finish a stopped one's work: whoever
+ * wants to add to a sealed leaf replaces it, and a strike there needs no space (see leaf.h).
+ *
+ * A graft has more blocks in hand than a client has guards. It lists them in a block of their own,
+ * under GUARD_OTHER: a new node before its own guard goes, and an old one before step 3. Audits
+ * leave alone what a guarded list names, and recovery makes a dead client's listed pages suspect.
+ *
+ * Every branch has at least two children, and its first cell repeats its own lower bound. */
+#ifndef VERSHM_GRAFT_H
+#define VERSHM_GRAFT_H
+
+#include "tree/leaf.h"
+
+/* The first three use every guard but GUARD_FRESH. */
+
+/* One try at making room for a key in the leaf that a spot found full or sealed. It also returns
+ * VERSHM_OK if something else changed first; the caller seeks again. VERSHM_FULL. */
+INTERNAL vershm_status graft_make_room(struct actor *actor, const struct spot *spot);
+
+/* Merges the leaf that the actor last noted with a neighbour, if the two fit one. Without a free
+ * block it leaves that to an audit. Needs the guards for cleaning up, as does the next. */
+INTERNAL void graft_tidy_noted(struct actor *actor);
+
+/* Copies the node in this block elsewhere. Returns whether the tree then no longer refers to it. */
+INTERNAL bool graft_move_node(struct actor *actor, uint64_t offset);
+
+/* Whether any client's graft lists this block. */
+INTERNAL bool graft_lists(struct actor *actor, uint64_t offset);
+
+/* For one of a dead client's guards, before it is cleared. */
+INTERNAL void graft_recover(struct actor *actor, uint64_t guard);
+
+#endif

@@ -1,0 +1,121 @@
+#include "tree/node.h"
+
+bool node_open(struct actor *actor, uint64_t offset, struct node *node)
+{
+    struct tree_node *shared = actor_follow(actor, offset, sizeof *shared);
+    if (unlikely(!shared) || unlikely(state_kind(load_acquire(&shared->state)) != BLOCK_TREE))
+        return false;
+    uint64_t shape = load_relaxed(&shared->shape);
+    *node = (struct node){.offset = word_offset(offset),
+                          .level = (uint8_t)shape,
+                          .cells = (uint8_t)(shape >> 8),
+                          .prefix = (uint16_t)(shape >> 16),
+                          .bytes = (uint16_t)(shape >> 32)};
+    node->shared = actor_follow(actor, offset, node->bytes);
+    return node->shared && node->level < TREE_MAX_HEIGHT && node->cells - 2 <= TREE_CELLS - 2 &&
+           node_table_bytes(node->level, node->cells) <= node->bytes &&
+           node->bytes <= MAX_INLINE_BYTES;
+}
+
+/* The last cell whose bound is not above the key; for BELOW_KEY, the last that is below it. */
+HOT uint32_t choose_turn(const struct node *branch, vershm_bytes key, enum aim aim)
+{
+    if (branch->prefix) {
+        vershm_bytes prefix = node_key(branch, 1);
+        prefix.size = min_u64(prefix.size, branch->prefix);
+        int order = keys_compare(vershm_mem(key.data, min_u64(key.size, prefix.size)), prefix);
+        if (order)
+            return order < 0 ? 0 : branch->cells - 1;
+    }
+    uint32_t summary = branch_summary(key, branch->prefix);
+    uint32_t turn = 0;
+    for (uint32_t left = branch->cells; left > 1; left -= left / 2) {
+        uint64_t cell = load_relaxed(&branch->shared->cells[turn + left / 2]);
+        bool onward = cell_summary(cell) < summary;
+        if (unlikely(cell_summary(cell) == summary))
+            onward = keys_compare(cell_key(branch, branch->shared, cell), key) < (aim == AT_KEY);
+        turn += onward ? left / 2 : 0;
+    }
+    return turn;
+}
+
+HOT void prefetch_table(const struct actor *actor, uint64_t offset, uint32_t level)
+{
+    for (uint32_t at = 0; at < node_table_bytes(level, TREE_CELLS); at += LINE_BYTES)
+        __builtin_prefetch(actor->base + word_offset(offset) + at);
+}
+
+HOT bool descend_tree(struct actor *actor, vershm_bytes key, enum aim aim, struct path *path)
+{
+    path->epoch = load_acquire(&actor->control->epoch);
+    /* [publish] Pairs with the CAS in path_set_root(): the nodes are complete. */
+    path->root = load_seq(&actor->control->tree_root);
+    path->height = 0;
+    struct node node;
+    if (!word_offset(path->root))
+        return true;
+    if (!node_open(actor, path->root, &node))
+        return false;
+    path->height = node.level + 1;
+    for (uint32_t level = node.level; level > 0; level--) {
+        path->nodes[level] = node;
+        uint64_t child = branch_child(&node, path->turns[level] = choose_turn(&node, key, aim));
+        if (level <= 2)
+            prefetch_table(actor, child, level - 1);
+        if (!node_open(actor, child, &node) || node.level != level - 1)
+            return false;
+    }
+    path->nodes[0] = node;
+    return true;
+}
+
+OUT_OF_LINE FLATTEN vershm_status path_find(struct actor *actor, vershm_bytes key, enum aim aim,
+                                            struct path *path)
+{
+    for (;;) {
+        bool sound = descend_tree(actor, key, aim, path);
+        if (path_holds(actor, path))
+            return sound ? VERSHM_OK : fail_to_reach(actor, "tree of keys", path->root);
+    }
+}
+
+vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *path)
+{
+    struct node node;
+    *path = (struct path){0};
+    if (!node_open(actor, offset, &node))
+        return VERSHM_OK;
+    unsigned char bytes[VERSHM_MAX_KEY_SIZE];
+    vershm_bytes bound = node_key(&node, 0);
+    shared_copy(bytes, bound.data, bound.size);
+    return path_find(actor, vershm_mem(bytes, bound.size), AT_KEY, path);
+}
+
+vershm_bytes path_upper_bound(const struct path *path)
+{
+    for (uint32_t level = 1; level < path->height; level++)
+        if (path->turns[level] + 1 < path->nodes[level].cells)
+            return node_key(&path->nodes[level], path->turns[level] + 1);
+    return vershm_mem(NULL, 0);
+}
+
+bool path_set_root(struct actor *actor, const struct path *path, uint64_t offset)
+{
+    uint64_t changes = ((path->root >> ROOT_CHANGES_SHIFT) + 1) << ROOT_CHANGES_SHIFT;
+    if (unlikely(!changes))
+        add_seq(&actor->control->epoch, 1);
+    /* [publish] Pairs with the load in descend_tree(). */
+    return cas_seq(&actor->control->tree_root, path->root, changes | word_offset(offset));
+}
+
+uint32_t leaf_list(const struct node *leaf, uint64_t status, const void *base,
+                   struct tree_entry *entries)
+{
+    uint32_t count = 0;
+    for (uint64_t live = leaf_live(leaf, status); live; live &= live - 1) {
+        uint64_t cell = load_relaxed(&leaf->shared->cells[lowest_bit(live)]);
+        entries[count++] = (struct tree_entry){cell_key(leaf, base, cell), cell_summary(cell)};
+    }
+    keys_sort(entries, count);
+    return count;
+}

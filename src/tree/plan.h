@@ -1,0 +1,41 @@
+/* Making nodes of the tree, in private: how many a list of entries takes, and of what size. */
+#ifndef VERSHM_PLAN_H
+#define VERSHM_PLAN_H
+
+#include "tree/node.h"
+
+/* Two nodes' entries never take more nodes than this, even if some are 1000 times as long. */
+enum { MAX_PIECES = 16, MAX_ENTRIES = 2 * TREE_CELLS + MAX_PIECES };
+
+/* Marks a key that is about to be added: it gets room in a leaf, but no cell. */
+#define LINK_AWAITED UINT64_MAX
+
+/* What one node is to hold. */
+struct piece {
+    vershm_bytes low;
+    const struct tree_entry *entries;
+    uint32_t count;
+    uint32_t level;
+};
+
+/* The block for a piece, and how many entries of its average size that holds. */
+struct room {
+    uint32_t size_class;
+    uint32_t capacity;
+};
+
+INTERNAL struct room plan_room(const struct piece *piece);
+
+static inline bool plan_is_roomy(uint32_t count, uint32_t capacity)
+{
+    return count * 4 <= capacity * 3;
+}
+
+/* Divides a list, and returns the number of pieces. 0: it made no sense. */
+INTERNAL uint32_t plan_divide(const struct piece *whole, struct piece pieces[MAX_PIECES]);
+
+/* Makes a piece's node under GUARD_PART, and the entry for it in its parent. VERSHM_FULL. */
+INTERNAL vershm_status plan_make_node(struct actor *actor, const struct piece *piece, uint64_t born,
+                                      struct tree_entry *made);
+
+#endif
