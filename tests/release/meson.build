@@ -100,7 +100,8 @@ endforeach
 
 manual = find_program('manual.sh')
 foreach page : [
-  'README.md', 'docs/cache.md', 'docs/operating.md', 'docs/strategies.md', 'docs/man/vershm.3',
+  'README.md', 'docs/cache.md', 'docs/operating.md', 'docs/ranges.md', 'docs/strategies.md',
+  'docs/man/vershm.3',
 ]
   test(page, manual,
     args: [meson.project_build_root(), meson.project_source_root() / page],
