@@ -40,7 +40,7 @@ static vershm_status visit_key(struct actor *actor, const struct key *key, void 
 static FLATTEN vershm_status visit_entries(struct actor *actor, struct scan *scan,
                                            const struct tree_entry *entries, size_t count)
 {
-    enum { KEYS_AT_ONCE = 56 };
+    enum { KEYS_AT_ONCE = 56, MOST_LINES = 4 };
     vershm_status status = VERSHM_OK;
     while (status == VERSHM_OK && count && scan->left) {
         struct key keys[KEYS_AT_ONCE];
@@ -50,8 +50,13 @@ static FLATTEN vershm_status visit_entries(struct actor *actor, struct scan *sca
             keys[i] = key_make(actor, entries[i].key.data, (uint32_t)entries[i].key.size);
             buckets[i] = index_prefetch_bucket(actor, keys[i].hash);
         }
+        /* As many as the last record took, if this one's block begins in the middle of a line. */
+        size_t bytes =
+            BLOCK_HEADER_BYTES + entries->key.size + (scan->values ? actor->usual_size : 0);
+        uint32_t lines =
+            (uint32_t)min_u64((bytes + LINE_BYTES / 2 - 1) / LINE_BYTES + 1, MOST_LINES);
         for (size_t i = 0; i < batch; i++)
-            index_prefetch_block(actor, buckets[i], keys[i].hash);
+            index_prefetch_lines(actor, buckets[i], keys[i].hash, lines);
         for (size_t i = 0; i < batch && status == VERSHM_OK; i++)
             status = visit_key(actor, &keys[i], scan);
         entries += batch;

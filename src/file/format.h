@@ -238,13 +238,16 @@ struct share {
  *
  *     its root word:    | changes, 26 bits | offset / 16, 34 bits | 0, 4 bits |
  *     a leaf's status:  | strikes, 8 bits | a bit for each of cells 55 to 1: it is live | sealed |
- *     a node's shape:   | 0, 16 bits | bytes, 16 | prefix, 16 | cells, 8 | level, 8 |
- *     a cell:           | summary, 32 bits | where the key starts in the node, 16 | its size, 16 |
+ *     a node's shape:   | 0, 8 bits | sorted, 8 | bytes, 16 | prefix, 16 | cells, 8 | level, 8 |
+ *     a cell:           | head, 32 bits | hash, 7 | the key's start in the node, 14 | its size, 11
+ * |
  *
- * Cell 0 holds the node's lower bound. A leaf (level 0) has its keys in the other cells, in any
- * order, and 0 in those that are free; a summary is the upper half of the key's hash. In a branch
- * the cells hold the children's lower bounds, in order, and the children's offsets follow. There a
- * summary is the four bytes after the prefix that all bounds but the first share. */
+ * Cell 0 holds the node's lower bound. A leaf (level 0) has its keys in the other cells, and 0 in
+ * those that are free. The first `sorted` cells are in order. In a branch the cells hold the
+ * children's lower bounds, in order and without a hash, and the children's offsets follow.
+ *
+ * All keys that cells other than the first can have begin with the same `prefix` bytes. A head is
+ * the next four. */
 struct tree_node {
     shared_u64 state;
     shared_u64 status;

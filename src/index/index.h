@@ -249,14 +249,20 @@ HOT shared_u64 *index_prefetch_bucket(struct actor *actor, uint64_t hash)
     return view_home(&view, hash);
 }
 
-HOT void index_prefetch_block(const struct actor *actor, shared_u64 *bucket, uint64_t hash)
+HOT void index_prefetch_lines(const struct actor *actor, shared_u64 *bucket, uint64_t hash,
+                              uint32_t lines)
 {
     shared_u64 *slot = bucket ? bucket_match(bucket, hash_fingerprint(hash)) : NULL;
     if (!slot)
         return;
     uint64_t offset = word_offset(load_relaxed(slot));
-    __builtin_prefetch(actor->base + offset);
-    __builtin_prefetch(actor->base + offset + LINE_BYTES);
+    for (uint64_t line = 0; line < lines; line++)
+        __builtin_prefetch(actor->base + offset + line * LINE_BYTES);
+}
+
+HOT void index_prefetch_block(const struct actor *actor, shared_u64 *bucket, uint64_t hash)
+{
+    index_prefetch_lines(actor, bucket, hash, 2);
 }
 
 HOT void index_prefetch(struct actor *actor, uint64_t hash)

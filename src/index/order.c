@@ -15,10 +15,11 @@ OUT_OF_LINE vershm_status order_enter(struct actor *actor, const struct key *key
     *entered = false;
     vershm_status status = leaf_seek(actor, key_bytes(key), key->hash, &spot);
     while (status == VERSHM_OK && !spot.found) {
-        if (!leaf_take_cell(&spot))
-            return graft_make_room(actor, &spot);
+        bool has_cell = leaf_take_cell(&spot);
         if (view && !view_holds(actor, view))
             return VERSHM_OK;
+        if (!has_cell)
+            return graft_add(actor, &spot);
         if (leaf_add(&spot))
             break;
     }

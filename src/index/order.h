@@ -13,7 +13,8 @@
  * leaf.h). So an adder that stalls cannot land after the strike, and a striker that stalls cannot
  * hit the entry of the key's next life.
  *
- * Lock-free. The way out needs no space. Advisory names are not in the tree. */
+ * Lock-free: a placeholder that its maker still guards is not dropped. The way out needs no space.
+ * Advisory names are not in the tree. */
 #ifndef VERSHM_ORDER_H
 #define VERSHM_ORDER_H
 
@@ -21,7 +22,7 @@
 
 /* Sets *entered once the key is in the tree. Without that, the caller looks again. The view is that
  * of the key's tombstone, and guarded; or NULL if the caller has the key locked. It includes a
- * guard_fence(). It uses GUARD_PART, and unless it enters, every guard but GUARD_FRESH.
+ * guard_fence(). It uses GUARD_PART, and unless it enters, GUARD_SEGMENT and GUARD_OTHER.
  * VERSHM_FULL. */
 INTERNAL vershm_status order_enter(struct actor *actor, const struct key *key,
                                    const struct view *view, bool *entered);

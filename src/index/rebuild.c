@@ -77,6 +77,10 @@ OUT_OF_LINE bool index_drop(struct actor *actor, const struct view *view)
         return false;
     if (!actor->ordered || (view->shape & SHAPE_NAME))
         return drop_slot(actor, view);
+    /* Or inserts could undo each other's first step for ever. */
+    if ((view->shape & SHAPE_PLACEHOLDER) && !(view->word & WORD_LEAVING) &&
+        guard_is_held(actor, word_offset(view->word), 1, GUARD_WORD))
+        return false;
     bool dropped;
     (void)drop_in_order(actor, *view, &dropped);
     return dropped;

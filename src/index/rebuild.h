@@ -38,7 +38,8 @@ INTERNAL vershm_status index_make_room(struct actor *actor, struct view view, bo
 /* Completes the rebuild that froze the view's word. */
 INTERNAL vershm_status index_help(struct actor *actor, const struct view *view);
 
-/* Drops the view's word, an unclaimed tombstone, and frees its block. Returns whether it did. */
+/* Drops the view's word, an unclaimed tombstone, and frees its block. Returns whether it did. In an
+ * ordered store it takes the key out of the tree first: see order.h. */
 INTERNAL bool index_drop(struct actor *actor, const struct view *view);
 
 /* The same for one that is leaving already, and is in the caller's way. */

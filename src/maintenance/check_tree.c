@@ -17,9 +17,9 @@ static const char *branch_fault(const struct node *branch)
     for (uint32_t i = 1; i < branch->cells; i++) {
         if (keys_compare(node_key(branch, i - 1), node_key(branch, i)) >= 0)
             return "has its bounds out of order";
-        if (cell_summary(load_relaxed(&branch->shared->cells[i])) !=
-            branch_summary(node_key(branch, i), branch->prefix))
-            return "has a wrong summary";
+        if (cell_head(load_relaxed(&branch->shared->cells[i])) !=
+            node_head(branch, node_key(branch, i)))
+            return "has a damaged cell";
     }
     return NULL;
 }
@@ -31,7 +31,7 @@ static const char *entry_fault(struct actor *actor, const struct node *leaf, uin
     unsigned char bytes[VERSHM_MAX_KEY_SIZE];
     shared_copy(bytes, entry->key.data, entry->key.size);
     struct key key = key_make(actor, bytes, (uint32_t)entry->key.size);
-    if (!entry->key.size || entry->link != leaf_summary(key.hash))
+    if (!entry->key.size || entry->link != hash_for_cell(key.hash))
         return "has a damaged key";
     struct view view;
     if (index_find(actor, &key, &view) == VERSHM_OK && !view.value &&
@@ -48,9 +48,13 @@ static const char *leaf_fault(struct actor *actor, const struct node *leaf, vers
         uint64_t cell = load_relaxed(&leaf->shared->cells[i]);
         if (!cell && i > 0 && !(leaf_live(leaf, status) >> i))
             break;
-        if (cell_end(cell) != end + (uint16_t)cell || (end = cell_end(cell)) > leaf->bytes)
+        if (cell_start(cell) != end || (end = cell_end(cell)) > leaf->bytes ||
+            ((leaf_live(leaf, status) & bit_of(i)) &&
+             cell_head(cell) != node_head(leaf, node_key(leaf, i))))
             return "has a damaged cell";
     }
+    if (keys_common(node_key(leaf, 0), upper, SIZE_MAX) < leaf->prefix)
+        return "has a wrong prefix";
     struct tree_entry entries[TREE_CELLS];
     uint32_t count = leaf_list(leaf, status, leaf->shared, entries);
     if (count && (keys_compare(entries[0].key, node_key(leaf, 0)) < 0 ||
@@ -58,8 +62,8 @@ static const char *leaf_fault(struct actor *actor, const struct node *leaf, vers
         return "has a key that belongs elsewhere";
     const char *fault = NULL;
     for (uint32_t i = 0; i < count && !fault; i++)
-        fault = i > 0 && keys_compare(entries[i - 1].key, entries[i].key) == 0
-                    ? "has a key twice"
+        fault = i > 0 && keys_compare(entries[i - 1].key, entries[i].key) >= 0
+                    ? "has a key twice, or out of order"
                     : entry_fault(actor, leaf, status, &entries[i]);
     return fault;
 }
@@ -81,7 +85,7 @@ static const char *path_fault(struct actor *actor, const struct path *path, uint
         else if (keys_compare(node_key(node, 0), low) != 0)
             fault = "does not begin where its parent says";
         else
-            fault = level ? branch_fault(node) : leaf_fault(actor, node, path_upper_bound(path));
+            fault = level ? branch_fault(node) : leaf_fault(actor, node, path_later_bound(path, 1));
     }
     return fault;
 }
@@ -94,7 +98,7 @@ static vershm_status find_leaf(struct actor *actor, const struct bound *at, stru
         vershm_status status = path_find(actor, bound_bytes(at), AT_KEY, path);
         if (status != VERSHM_OK)
             return status;
-        vershm_bytes upper = path_upper_bound(path);
+        vershm_bytes upper = path_later_bound(path, 1);
         shared_copy(next->bytes, upper.data, next->size = upper.size);
     } while (!path_holds(actor, path));
     return VERSHM_OK;

@@ -9,7 +9,7 @@ static void copy_leaf(struct cursor *cursor, const struct node *leaf)
     cursor->status = load_seq(&leaf->shared->status);
     uint64_t live = leaf_live(leaf, cursor->status);
     if (live) {
-        uint32_t start = cell_end(load_relaxed(&leaf->shared->cells[lowest_bit(live) - 1]));
+        uint32_t start = cell_start(load_relaxed(&leaf->shared->cells[lowest_bit(live)]));
         uint32_t end = cell_end(load_relaxed(&leaf->shared->cells[highest_bit(live)]));
         if (start < end && end <= leaf->bytes)
             shared_copy(cursor->copy + start, (unsigned char *)leaf->shared + start, end - start);
@@ -62,7 +62,8 @@ OUT_OF_LINE vershm_status cursor_step(struct actor *actor, struct cursor *cursor
         if (!path.height)
             break;
         copy_leaf(cursor, &path.nodes[0]);
-        vershm_bytes edge = rest->reverse ? node_key(&path.nodes[0], 0) : path_upper_bound(&path);
+        vershm_bytes edge =
+            rest->reverse ? node_key(&path.nodes[0], 0) : path_later_bound(&path, 1);
         shared_copy(next.bytes, edge.data, next.size = edge.size);
     } while (!path_holds(actor, &path));
 

@@ -9,10 +9,14 @@ struct stock {
     uint64_t status;
 };
 
+enum goal { GOAL_ADD, GOAL_MERGE, GOAL_MOVE };
+
 struct grafting {
     struct actor *actor;
     const struct path *path;
-    uint64_t list; /* The reference to its struct graft. 0: it has none yet. */
+    enum goal goal;
+    const struct spot *spot; /* For GOAL_ADD. */
+    uint64_t list;           /* The reference to its struct graft. 0: it has none yet. */
     uint32_t listed;
     struct stock leaves[2];
     uint32_t leaf_count;
@@ -100,14 +104,13 @@ static void gather(struct grafting *grafting, const struct stock *stock, bool in
         entries[i] = (struct tree_entry){node_key(node, i), branch_child(node, i)};
 }
 
-static void await_key(struct grafting *grafting, vershm_bytes key)
+static void gather_new_key(struct grafting *grafting, const struct spot *spot)
 {
     uint32_t at = grafting->whole.count;
-    int order = -1;
-    while (at > 0 && (order = keys_compare(grafting->entries[at - 1].key, key)) > 0)
+    while (at > 0 && keys_compare(grafting->entries[at - 1].key, spot->key) > 0)
         at--;
-    if (order != 0)
-        *make_way(grafting, at, 0, 1) = (struct tree_entry){key, LINK_AWAITED};
+    *make_way(grafting, at, 0, 1) =
+        (struct tree_entry){spot->key, hash_for_cell(spot->hash) | LINK_NEW};
 }
 
 /* The emptier of a sparse node's neighbours, if the two should become one. Returns its cell in
@@ -157,18 +160,19 @@ static vershm_status make_nodes(struct grafting *grafting)
     return VERSHM_OK;
 }
 
-enum goal { GOAL_ROOM, GOAL_MERGE, GOAL_MOVE };
-
 /* Gathers the entries of the path's node at one level, or of a new root. For GOAL_MERGE, a leaf
  * that has no neighbour to merge with gives VERSHM_NOT_FOUND. */
-static vershm_status gather_level(struct grafting *grafting, uint32_t level, enum goal goal,
-                                  vershm_bytes key)
+static vershm_status gather_level(struct grafting *grafting, uint32_t level)
 {
+    enum goal goal = grafting->goal;
     const struct path *path = grafting->path;
     struct stock stock;
-    grafting->whole = (struct piece){vershm_str(""), grafting->entries, 0, level};
+    grafting->whole =
+        (struct piece){.low = vershm_str(""), .entries = grafting->entries, .level = level};
     if (level < path->height) {
-        stock = stock_of(&path->nodes[level]);
+        stock = level == 0 && goal == GOAL_ADD
+                    ? (struct stock){path->nodes[0], grafting->spot->status}
+                    : stock_of(&path->nodes[level]);
         gather(grafting, &stock, true);
     } else {
         grafting->first = grafting->width = 0;
@@ -176,8 +180,8 @@ static vershm_status gather_level(struct grafting *grafting, uint32_t level, enu
     if (level > 0)
         memcpy(make_way(grafting, grafting->first, grafting->width, grafting->made_count),
                grafting->made, grafting->made_count * sizeof *grafting->made);
-    else if (goal == GOAL_ROOM)
-        await_key(grafting, key);
+    else if (goal == GOAL_ADD)
+        gather_new_key(grafting, grafting->spot);
     if (level >= path->height)
         return VERSHM_OK;
 
@@ -185,9 +189,11 @@ static vershm_status gather_level(struct grafting *grafting, uint32_t level, enu
     bool is_root = level + 1 == path->height;
     uint32_t own = is_root ? 0 : path->turns[level + 1];
     uint32_t other =
-        is_root || (level == 0 && goal == GOAL_ROOM) ? own : choose_neighbour(grafting, &neighbour);
+        is_root || (level == 0 && goal == GOAL_ADD) ? own : choose_neighbour(grafting, &neighbour);
     grafting->first = other < own ? other : own;
     grafting->width = other == own ? 1 : 2;
+    if (level == 0)
+        grafting->whole.high = path_later_bound(path, other > own ? 2 : 1);
     if (other == own)
         return level == 0 && goal == GOAL_MERGE ? VERSHM_NOT_FOUND : list_stock(grafting, &stock);
     gather(grafting, &neighbour, other < own);
@@ -196,12 +202,12 @@ static vershm_status gather_level(struct grafting *grafting, uint32_t level, enu
 }
 
 /* Step 1. It leaves the new root first among the nodes made. */
-static vershm_status build_path(struct grafting *grafting, enum goal goal, vershm_bytes key)
+static vershm_status build_path(struct grafting *grafting)
 {
     uint32_t height = grafting->path->height;
     for (uint32_t level = 0; level == 0 || level < height || grafting->made_count > 1; level++) {
         vershm_status status =
-            level < TREE_MAX_HEIGHT ? gather_level(grafting, level, goal, key) : GRAFT_ASTRAY;
+            level < TREE_MAX_HEIGHT ? gather_level(grafting, level) : GRAFT_ASTRAY;
         /* A root with one child gives way to it. */
         if (status != VERSHM_OK || (level > 0 && level + 1 == height && grafting->whole.count == 1))
             return status;
@@ -258,17 +264,19 @@ static void free_losers(const struct grafting *grafting, bool won)
 
 /* One try. VERSHM_CONFLICT, without a sentence, if something else changed first. */
 static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct path *path,
-                                           enum goal goal, vershm_bytes key)
+                                           enum goal goal, const struct spot *spot)
 {
     /* Not zeroed as a whole: most of it is room for entries. */
     struct grafting grafting;
     grafting.actor = actor;
     grafting.path = path;
+    grafting.goal = goal;
+    grafting.spot = spot;
     grafting.list = grafting.listed = grafting.leaf_count = grafting.made_count = 0;
     if (!secure_node(&grafting, GUARD_SEGMENT, path->root))
         return VERSHM_CONFLICT;
     client_show_progress(actor);
-    vershm_status status = build_path(&grafting, goal, key);
+    vershm_status status = build_path(&grafting);
     if (status == VERSHM_OK && !publish_path(&grafting))
         status = VERSHM_CONFLICT;
     free_losers(&grafting, status == VERSHM_OK);
@@ -279,9 +287,9 @@ static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct pat
     return status == GRAFT_ASTRAY ? fail_to_reach(actor, "tree of keys", path->root) : VERSHM_OK;
 }
 
-vershm_status graft_make_room(struct actor *actor, const struct spot *spot)
+vershm_status graft_add(struct actor *actor, const struct spot *spot)
 {
-    vershm_status status = try_graft(actor, &spot->path, GOAL_ROOM, spot->key);
+    vershm_status status = try_graft(actor, &spot->path, GOAL_ADD, spot);
     return status == VERSHM_CONFLICT ? VERSHM_OK : status;
 }
 
@@ -292,7 +300,7 @@ static vershm_status graft_node(struct actor *actor, uint64_t offset, enum goal 
     vershm_status status;
     while ((status = path_find_node(actor, offset, &path)) == VERSHM_OK &&
            path_has(&path, offset) &&
-           (status = try_graft(actor, &path, goal, vershm_str(""))) == VERSHM_CONFLICT)
+           (status = try_graft(actor, &path, goal, NULL)) == VERSHM_CONFLICT)
         continue;
     return status;
 }

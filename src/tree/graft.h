@@ -19,11 +19,11 @@
 
 #include "tree/leaf.h"
 
-/* The first three use every guard but GUARD_FRESH. */
+/* The first three use GUARD_PAGE, GUARD_SEGMENT, GUARD_OTHER and GUARD_PART. */
 
-/* One try at making room for a key in the leaf that a spot found full or sealed. It also returns
- * VERSHM_OK if something else changed first; the caller seeks again. VERSHM_FULL. */
-INTERNAL vershm_status graft_make_room(struct actor *actor, const struct spot *spot);
+/* One try at adding a key by replacing its leaf, which is full or sealed. Like leaf_add(), it lands
+ * only on the leaf as the spot saw it. Either way the caller seeks again. VERSHM_FULL. */
+INTERNAL vershm_status graft_add(struct actor *actor, const struct spot *spot);
 
 /* Merges the leaf that the actor last noted with a neighbour, if the two fit one. Without a free
  * block it leaves that to an audit. Needs the guards for cleaning up, as does the next. */

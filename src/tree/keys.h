@@ -10,7 +10,8 @@
 /* A key on its way out of a node or into one. */
 struct tree_entry {
     vershm_bytes key;
-    uint64_t link; /* In a leaf, its summary. In a branch, the child that it is the bound of. */
+    uint64_t link; /* In a leaf, its cell's part of the hash. In a branch, the child that it is the
+                      bound of. */
 };
 
 HOT int keys_compare(vershm_bytes a, vershm_bytes b)
@@ -40,8 +41,5 @@ HOT uint64_t keys_head(vershm_bytes key, size_t skip)
 
 /* How many bytes the two begin with alike, up to `most`. */
 INTERNAL size_t keys_common(vershm_bytes a, vershm_bytes b, size_t most);
-
-/* For the keys of one leaf. Those that are in order already cost little. */
-INTERNAL void keys_sort(struct tree_entry *entries, uint32_t count);
 
 #endif

@@ -10,7 +10,8 @@ bool node_open(struct actor *actor, uint64_t offset, struct node *node)
                           .level = (uint8_t)shape,
                           .cells = (uint8_t)(shape >> 8),
                           .prefix = (uint16_t)(shape >> 16),
-                          .bytes = (uint16_t)(shape >> 32)};
+                          .bytes = (uint16_t)(shape >> 32),
+                          .sorted = (uint8_t)(shape >> 48)};
     node->shared = actor_follow(actor, offset, node->bytes);
     return node->shared && node->level < TREE_MAX_HEIGHT && node->cells - 2 <= TREE_CELLS - 2 &&
            node_table_bytes(node->level, node->cells) <= node->bytes &&
@@ -27,12 +28,12 @@ HOT uint32_t choose_turn(const struct node *branch, vershm_bytes key, enum aim a
         if (order)
             return order < 0 ? 0 : branch->cells - 1;
     }
-    uint32_t summary = branch_summary(key, branch->prefix);
+    uint32_t head = node_head(branch, key);
     uint32_t turn = 0;
     for (uint32_t left = branch->cells; left > 1; left -= left / 2) {
         uint64_t cell = load_relaxed(&branch->shared->cells[turn + left / 2]);
-        bool onward = cell_summary(cell) < summary;
-        if (unlikely(cell_summary(cell) == summary))
+        bool onward = cell_head(cell) < head;
+        if (unlikely(cell_head(cell) == head))
             onward = keys_compare(cell_key(branch, branch->shared, cell), key) < (aim == AT_KEY);
         turn += onward ? left / 2 : 0;
     }
@@ -41,6 +42,7 @@ HOT uint32_t choose_turn(const struct node *branch, vershm_bytes key, enum aim a
 
 HOT void prefetch_table(const struct actor *actor, uint64_t offset, uint32_t level)
 {
+#pragma GCC unroll 16
     for (uint32_t at = 0; at < node_table_bytes(level, TREE_CELLS); at += LINE_BYTES)
         __builtin_prefetch(actor->base + word_offset(offset) + at);
 }
@@ -60,8 +62,11 @@ HOT bool descend_tree(struct actor *actor, vershm_bytes key, enum aim aim, struc
     for (uint32_t level = node.level; level > 0; level--) {
         path->nodes[level] = node;
         uint64_t child = branch_child(&node, path->turns[level] = choose_turn(&node, key, aim));
-        if (level <= 2)
-            prefetch_table(actor, child, level - 1);
+        /* The higher levels are few, and stay in the cache. */
+        if (level == 1)
+            prefetch_table(actor, child, 0);
+        else if (level == 2)
+            prefetch_table(actor, child, 1);
         if (!node_open(actor, child, &node) || node.level != level - 1)
             return false;
     }
@@ -91,11 +96,11 @@ vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *
     return path_find(actor, vershm_mem(bytes, bound.size), AT_KEY, path);
 }
 
-vershm_bytes path_upper_bound(const struct path *path)
+vershm_bytes path_later_bound(const struct path *path, uint32_t leaves)
 {
-    for (uint32_t level = 1; level < path->height; level++)
-        if (path->turns[level] + 1 < path->nodes[level].cells)
-            return node_key(&path->nodes[level], path->turns[level] + 1);
+    for (uint32_t level = 1, ahead = leaves; level < path->height; level++, ahead = 1)
+        if (path->turns[level] + ahead < path->nodes[level].cells)
+            return node_key(&path->nodes[level], path->turns[level] + ahead);
     return vershm_mem(NULL, 0);
 }
 
@@ -108,14 +113,41 @@ bool path_set_root(struct actor *actor, const struct path *path, uint64_t offset
     return cas_seq(&actor->control->tree_root, path->root, changes | word_offset(offset));
 }
 
+HOT bool cell_is_below(const struct node *leaf, const void *base, uint64_t cell, uint64_t other)
+{
+    if (likely(cell_head(cell) != cell_head(other)))
+        return cell < other;
+    return keys_compare(cell_key(leaf, base, cell), cell_key(leaf, base, other)) < 0;
+}
+
+/* Where a cell belongs among some that are in order. Keys often come in ascending order. */
+HOT uint32_t place_for_cell(const struct node *leaf, const void *base, const uint64_t *cells,
+                            uint32_t count, uint64_t cell)
+{
+    if (count == 0 || cell_is_below(leaf, base, cells[count - 1], cell))
+        return count;
+    uint32_t place = 0;
+    for (uint32_t left = count; left > 1; left -= left / 2)
+        place += cell_is_below(leaf, base, cells[place + left / 2 - 1], cell) ? left / 2 : 0;
+    return place;
+}
+
 uint32_t leaf_list(const struct node *leaf, uint64_t status, const void *base,
                    struct tree_entry *entries)
 {
+    uint64_t cells[TREE_CELLS];
     uint32_t count = 0;
     for (uint64_t live = leaf_live(leaf, status); live; live &= live - 1) {
         uint64_t cell = load_relaxed(&leaf->shared->cells[lowest_bit(live)]);
-        entries[count++] = (struct tree_entry){cell_key(leaf, base, cell), cell_summary(cell)};
+        uint32_t place = count;
+        if (lowest_bit(live) >= leaf->sorted) {
+            place = place_for_cell(leaf, base, cells, count, cell);
+            memmove(&cells[place + 1], &cells[place], (count - place) * sizeof *cells);
+        }
+        cells[place] = cell;
+        count++;
     }
-    keys_sort(entries, count);
+    for (uint32_t i = 0; i < count; i++)
+        entries[i] = (struct tree_entry){cell_key(leaf, base, cells[i]), cell_hash(cells[i])};
     return count;
 }

@@ -21,6 +21,7 @@ struct node {
     uint32_t cells;
     uint32_t prefix;
     uint32_t bytes;
+    uint32_t sorted;
 };
 
 struct path {
@@ -43,8 +44,9 @@ INTERNAL vershm_status path_find(struct actor *actor, vershm_bytes key, enum aim
                                  struct path *path);
 INTERNAL vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *path);
 
-/* The bound where the next leaf begins. Its data is NULL if there is none. */
-INTERNAL vershm_bytes path_upper_bound(const struct path *path);
+/* The bound where the leaf begins that lies so many after the path's; all but the last must have
+ * the same parent. Its data is NULL if there is none. */
+INTERNAL vershm_bytes path_later_bound(const struct path *path, uint32_t leaves);
 
 /* Swings the root word from the path's to this node, which may be the same. The caller guards the
  * old root, and has found that the path holds since. */
@@ -71,9 +73,10 @@ static inline bool path_has(const struct path *path, uint64_t offset)
     return false;
 }
 
-HOT uint64_t node_shape(uint32_t level, uint32_t cells, uint64_t prefix, uint64_t bytes)
+HOT uint64_t node_shape(const struct node *node)
 {
-    return bytes << 32 | prefix << 16 | cells << 8 | level;
+    return (uint64_t)node->sorted << 48 | (uint64_t)node->bytes << 32 | node->prefix << 16 |
+           node->cells << 8 | node->level;
 }
 
 /* Of a node's fields, cells and children, which its keys follow. */
@@ -82,28 +85,55 @@ HOT uint32_t node_table_bytes(uint32_t level, uint32_t cells)
     return (uint32_t)(sizeof(struct tree_node) + sizeof(shared_u64) * cells * (level ? 2 : 1));
 }
 
-HOT uint64_t cell_make(uint64_t summary, uint64_t start, uint64_t size)
+enum { CELL_START_SHIFT = 11, CELL_HASH_SHIFT = 25, CELL_HEAD_SHIFT = 32 };
+
+HOT uint32_t node_head(const struct node *node, vershm_bytes key)
 {
-    return summary << 32 | start << 16 | size;
+    return (uint32_t)(keys_head(key, node->prefix) >> 32);
 }
 
-HOT uint32_t cell_summary(uint64_t cell)
+HOT uint32_t hash_for_cell(uint64_t hash)
 {
-    return (uint32_t)(cell >> 32);
+    return (uint32_t)(hash >> (64 - CELL_HEAD_SHIFT + CELL_HASH_SHIFT));
+}
+
+HOT uint64_t cell_make(const struct node *node, vershm_bytes key, uint64_t hash, uint64_t start)
+{
+    return (uint64_t)node_head(node, key) << CELL_HEAD_SHIFT | hash << CELL_HASH_SHIFT |
+           start << CELL_START_SHIFT | key.size;
+}
+
+HOT uint32_t cell_head(uint64_t cell)
+{
+    return (uint32_t)(cell >> CELL_HEAD_SHIFT);
+}
+
+HOT uint32_t cell_hash(uint64_t cell)
+{
+    return (uint32_t)cell >> CELL_HASH_SHIFT;
+}
+
+HOT uint32_t cell_start(uint64_t cell)
+{
+    return (uint32_t)(cell % bit_of(CELL_HASH_SHIFT)) >> CELL_START_SHIFT;
+}
+
+HOT uint32_t cell_size(uint64_t cell)
+{
+    return (uint32_t)(cell % bit_of(CELL_START_SHIFT));
 }
 
 HOT uint32_t cell_end(uint64_t cell)
 {
-    return (uint32_t)(uint16_t)(cell >> 16) + (uint16_t)cell;
+    return cell_start(cell) + cell_size(cell);
 }
 
 /* In `base`, as for leaf_list(). It is empty if the cell makes no sense. */
 HOT vershm_bytes cell_key(const struct node *node, const void *base, uint64_t cell)
 {
-    size_t size = (uint16_t)cell;
-    if (unlikely(cell_end(cell) > node->bytes || size > VERSHM_MAX_KEY_SIZE))
+    if (unlikely(cell_end(cell) > node->bytes || cell_size(cell) > VERSHM_MAX_KEY_SIZE))
         return vershm_mem(base, 0);
-    return vershm_mem((const unsigned char *)base + cell_end(cell) - size, size);
+    return vershm_mem((const unsigned char *)base + cell_start(cell), cell_size(cell));
 }
 
 HOT vershm_bytes node_key(const struct node *node, uint32_t index)
@@ -114,16 +144,6 @@ HOT vershm_bytes node_key(const struct node *node, uint32_t index)
 HOT uint64_t branch_child(const struct node *branch, uint32_t index)
 {
     return load_relaxed(&branch->shared->cells[branch->cells + index]);
-}
-
-HOT uint32_t branch_summary(vershm_bytes key, size_t prefix)
-{
-    return (uint32_t)(keys_head(key, prefix) >> 32);
-}
-
-HOT uint32_t leaf_summary(uint64_t hash)
-{
-    return (uint32_t)(hash >> 32);
 }
 
 /* The bits of a status that stand for live cells. */

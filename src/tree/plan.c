@@ -23,10 +23,10 @@ struct room plan_room(const struct piece *piece)
     }
 }
 
-static bool awaits_key(const struct piece *piece)
+static bool has_new_key(const struct piece *piece)
 {
     for (uint32_t i = 0; piece->level == 0 && i < piece->count; i++)
-        if (piece->entries[i].link == LINK_AWAITED)
+        if (piece->entries[i].link & LINK_NEW)
             return true;
     return false;
 }
@@ -35,22 +35,23 @@ static bool awaits_key(const struct piece *piece)
 static bool fits_one_node(const struct piece *piece)
 {
     uint32_t capacity = plan_room(piece).capacity;
-    return awaits_key(piece) ? plan_is_roomy(piece->count, capacity) : piece->count <= capacity;
+    return has_new_key(piece) ? plan_is_roomy(piece->count, capacity) : piece->count <= capacity;
 }
 
 /* Cuts a piece short, and returns the rest. */
 static struct piece cut(struct piece *piece)
 {
     /* Keys that come in ascending order leave full leaves behind. */
-    bool ascending = piece->level == 0 && piece->entries[piece->count - 1].link == LINK_AWAITED;
+    bool ascending = piece->level == 0 && (piece->entries[piece->count - 1].link & LINK_NEW);
     uint32_t at = ascending ? piece->count - 1 : piece->count / 2;
-    struct piece rest = {piece->entries[at].key, piece->entries + at, piece->count - at,
-                         piece->level};
+    struct piece rest = {piece->entries[at].key, piece->high, piece->entries + at,
+                         piece->count - at, piece->level};
     /* Between leaves, the shortest bound that parts their keys will do. */
     if (piece->level == 0)
         rest.low.size = keys_common(piece->entries[at - 1].key, rest.low, rest.low.size - 1) + 1;
     rest.low.size = min_u64(rest.low.size, piece->entries[at].key.size);
     piece->count = at;
+    piece->high = rest.low;
     return rest;
 }
 
@@ -69,46 +70,42 @@ uint32_t plan_divide(const struct piece *whole, struct piece pieces[MAX_PIECES])
     return count;
 }
 
-/* A node that is being filled. */
-struct filling {
-    struct tree_node *node;
-    uint32_t cells;
-    uint32_t end;
-};
-
-HOT void fill_cell(struct filling *filling, vershm_bytes key, uint64_t summary)
+/* Returns where the next key starts. */
+HOT uint32_t fill_cell(const struct node *node, uint32_t index, vershm_bytes key, uint64_t hash,
+                       uint32_t start)
 {
-    store_relaxed(&filling->node->cells[filling->cells++],
-                  cell_make(summary, filling->end, key.size));
-    shared_copy((unsigned char *)filling->node + filling->end, key.data, key.size);
-    filling->end += (uint32_t)key.size;
+    store_relaxed(&node->shared->cells[index], cell_make(node, key, hash, start));
+    shared_copy((unsigned char *)node->shared + start, key.data, key.size);
+    return start + (uint32_t)key.size;
 }
 
-static void fill_leaf(struct tree_node *node, const struct piece *piece, struct room room)
+static void fill_leaf(struct node *leaf, const struct piece *piece, struct room room)
 {
-    uint32_t cells = room.capacity + 1;
-    struct filling filling = {node, 0, node_table_bytes(0, cells)};
-    fill_cell(&filling, piece->low, 0);
+    leaf->cells = room.capacity + 1;
+    leaf->bytes = class_bytes[room.size_class];
+    leaf->prefix = (uint32_t)keys_common(piece->low, piece->high, SIZE_MAX);
+    uint32_t end = fill_cell(leaf, 0, piece->low, 0, node_table_bytes(0, leaf->cells));
     for (uint32_t i = 0; i < piece->count; i++)
-        if (piece->entries[i].link != LINK_AWAITED)
-            fill_cell(&filling, piece->entries[i].key, piece->entries[i].link);
-    shared_clear(&node->cells[filling.cells], (cells - filling.cells) * sizeof(shared_u64));
-    store_relaxed(&node->status, (bit_of(filling.cells) - 1) & ~(uint64_t)LEAF_SEALED);
-    store_relaxed(&node->shape, node_shape(0, cells, 0, class_bytes[room.size_class]));
+        end =
+            fill_cell(leaf, i + 1, piece->entries[i].key, piece->entries[i].link & ~LINK_NEW, end);
+    uint32_t used = leaf->sorted = piece->count + 1;
+    shared_clear(&leaf->shared->cells[used], (leaf->cells - used) * sizeof(shared_u64));
+    store_relaxed(&leaf->shared->status, (bit_of(used) - 1) & ~(uint64_t)LEAF_SEALED);
 }
 
-static void fill_branch(struct tree_node *node, const struct piece *piece)
+static void fill_branch(struct node *branch, const struct piece *piece)
 {
     const struct tree_entry *entries = piece->entries;
-    uint32_t cells = piece->count;
-    size_t prefix = cells > 1 ? keys_common(entries[1].key, entries[cells - 1].key, SIZE_MAX) : 0;
-    struct filling filling = {node, 0, node_table_bytes(piece->level, cells)};
+    uint32_t cells = branch->cells = piece->count;
+    if (cells > 1)
+        branch->prefix = (uint32_t)keys_common(entries[1].key, entries[cells - 1].key, SIZE_MAX);
+    uint32_t end = node_table_bytes(branch->level, cells);
     for (uint32_t i = 0; i < cells; i++) {
-        fill_cell(&filling, entries[i].key, branch_summary(entries[i].key, prefix));
-        store_relaxed(&node->cells[cells + i], entries[i].link);
+        end = fill_cell(branch, i, entries[i].key, 0, end);
+        store_relaxed(&branch->shared->cells[cells + i], entries[i].link);
     }
-    store_relaxed(&node->status, 0);
-    store_relaxed(&node->shape, node_shape(piece->level, cells, prefix, filling.end));
+    branch->bytes = end;
+    store_relaxed(&branch->shared->status, 0);
 }
 
 vershm_status plan_make_node(struct actor *actor, const struct piece *piece, uint64_t born,
@@ -119,16 +116,14 @@ vershm_status plan_make_node(struct actor *actor, const struct piece *piece, uin
     vershm_status status = heap_take(actor, room.size_class, BLOCK_RAW, GUARD_PART, &reference);
     if (status != VERSHM_OK)
         return status;
-    struct tree_node *node = (void *)block_state(actor, reference);
+    struct node node = {.shared = (void *)block_state(actor, reference), .level = piece->level};
     if (piece->level == 0)
-        fill_leaf(node, piece, room);
+        fill_leaf(&node, piece, room);
     else
-        fill_branch(node, piece);
-    store_relaxed(&node->born, born);
-    store_release(&node->state, state_make(BLOCK_TREE, word_tag(reference), 0));
-    uint32_t start =
-        node_table_bytes(piece->level, piece->level ? piece->count : room.capacity + 1);
-    *made = (struct tree_entry){vershm_mem((unsigned char *)node + start, piece->low.size),
-                                word_offset(reference)};
+        fill_branch(&node, piece);
+    store_relaxed(&node.shared->shape, node_shape(&node));
+    store_relaxed(&node.shared->born, born);
+    store_release(&node.shared->state, state_make(BLOCK_TREE, word_tag(reference), 0));
+    *made = (struct tree_entry){node_key(&node, 0), word_offset(reference)};
     return VERSHM_OK;
 }

@@ -7,12 +7,13 @@
 /* Two nodes' entries never take more nodes than this, even if some are 1000 times as long. */
 enum { MAX_PIECES = 16, MAX_ENTRIES = 2 * TREE_CELLS + MAX_PIECES };
 
-/* Marks a key that is about to be added: it gets room in a leaf, but no cell. */
-#define LINK_AWAITED UINT64_MAX
+/* In the link of the key that is being added. */
+#define LINK_NEW (UINT64_C(1) << 63)
 
 /* What one node is to hold. */
 struct piece {
     vershm_bytes low;
+    vershm_bytes high; /* Of a leaf: where the next begins. Empty if there is none. */
     const struct tree_entry *entries;
     uint32_t count;
     uint32_t level;
