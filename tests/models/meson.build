@@ -163,6 +163,22 @@ broken_variants = {
     ['UNLOCKED_BEFORE_RENAME', 'no_write_is_lost'],
     ['QUITTER_CLEARS_WORD', 'no_write_is_lost'],
   ],
+  'order': [
+    ['NO_LEAVING_MARK', 'values_are_in_the_tree'],
+    ['ABSENT_KEY_IS_NOT_STRUCK', 'entries_have_slots'],
+    ['SEALED_STRIKE_KEEPS_ROOT', 'entries_have_slots'],
+    ['ADDER_SKIPS_RECHECK', 'entries_have_slots'],
+    ['STRIKER_SKIPS_RECHECK', 'values_are_in_the_tree'],
+    ['SEAL_IGNORES_STATUS', 'entries_have_slots'],
+    ['SPENT_COUNT_WRAPS', 'entries_have_slots'],
+  ],
+  'range': [
+    ['ONE_SURVEY', 'range_was_whole'],
+    ['ENTRY_AFTER_VALIDATION', 'no_write_skew'],
+    ['SURVEY_PASSES_CLAIMS', 'no_write_skew'],
+    ['TRAIL_OMITS_LEAVES', 'range_was_whole'],
+    ['TRAIL_OMITS_REVISIONS', 'range_was_whole'],
+  ],
 }
 
 run_model = find_program('run.sh')
