@@ -7,6 +7,7 @@ python_include = run_command(python, '-c', 'import sysconfig; print(sysconfig.ge
 
 native = shared_module('_native.abi3',
   'native/access.c', 'native/argument.c', 'native/call.c', 'native/codec.c', 'native/handle.c',
+  'native/job.c', 'native/key_list.c', 'native/range.c',
   'native/lock.c', 'native/maintenance.c', 'native/module.c', 'native/read.c', 'native/store.c',
   'native/transaction.c', 'native/write.c',
   name_prefix: '',

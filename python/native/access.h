@@ -40,6 +40,7 @@ extern PyStructSequence_Desc record_description;
 FAST_METHOD(access_put);
 FAST_METHOD(access_delete);
 FAST_METHOD(access_add);
+PyObject *access_put_bytes(struct access *access, PyObject *arguments); /* (key, bytes, ttl) */
 int access_set_item(struct access *access, PyObject *key, PyObject *value);
 
 /* For a call that does not tell which version made it stale. */

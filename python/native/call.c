@@ -39,6 +39,36 @@ PyObject *call_drop(struct call *call)
     return NULL;
 }
 
+/* The object holds an array of vershm_bytes, and then the bytes that those point to. */
+bool call_pack_keys(struct call *call, PyObject *keys, Py_ssize_t count)
+{
+    size_t used = (size_t)count * sizeof(vershm_bytes);
+    size_t size = used;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        struct data key;
+        if (!argument_key(PyTuple_GetItem(keys, i), &key))
+            return false;
+        size += key.bytes.size;
+        data_release(&key);
+    }
+    if (!(call->value.owner = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)size)))
+        return false;
+    char *packed = PyByteArray_AsString(call->value.owner);
+    for (Py_ssize_t i = 0; i < count; i++) {
+        struct data key;
+        if (!argument_key(PyTuple_GetItem(keys, i), &key))
+            return false;
+        vershm_bytes copy = {memcpy(packed + used, key.bytes.data, key.bytes.size), key.bytes.size};
+        memcpy(packed + (size_t)i * sizeof copy, &copy, sizeof copy);
+        used += key.bytes.size;
+        data_release(&key);
+    }
+    call->keys = (const void *)packed;
+    call->key_count = (size_t)count;
+    call->is_long = count >= LONG_KEYS;
+    return true;
+}
+
 static vershm_status try_call(struct call *call, struct context *context)
 {
     if (!call->is_long)

@@ -25,20 +25,25 @@ struct call {
     const struct operation *operation;
     bool is_long;
     bool is_lock_request;
+    bool reverse;
     struct data key;
     struct data value;
     const vershm_bytes *keys; /* They lie in the value's owner. */
     size_t key_count;
+    char *room; /* For a key that it finds. It lies in the key's owner. */
     uint64_t expected;
     uint64_t version;
     int64_t ttl_ms;
     int64_t delta;
     int64_t min;
     int64_t max;
-    int64_t number; /* A sum, a count or an index. */
+    int64_t number; /* A sum, a count, a limit or an index. */
     int32_t timeout_ms;
     vershm_lock_mode mode;
 };
+
+/* Copies a tuple's first keys into one object, which the call owns as its value. */
+bool call_pack_keys(struct call *call, PyObject *keys, Py_ssize_t count);
 
 /* Returns the result, or a Pending. Takes over the call's data, and one use of the context, which
  * is NULL if getting it has raised. */

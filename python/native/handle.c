@@ -202,7 +202,7 @@ static PyObject *handle_is_closed(struct handle *handle, PyObject *unused)
     return PyBool_FromLong(handle->closed);
 }
 
-static PyObject *handle_id(struct handle *handle, PyObject *unused)
+PyObject *handle_id(struct handle *handle, PyObject *unused)
 {
     (void)unused;
     return handle->closed ? raise_closed(handle)
@@ -223,7 +223,7 @@ static PyMethodDef handle_methods[] = {
     {"new_store", METHOD(store_new), METH_VARARGS, NULL},
     {"keys", METHOD(maintenance_keys), METH_VARARGS, NULL},
     {"delete_unlocked", METHOD(maintenance_delete_unlocked), METH_O, NULL},
-    {"count", METHOD(maintenance_count), METH_NOARGS, NULL},
+    {"count", METHOD(maintenance_count), METH_O, NULL},
     {"stat", METHOD(maintenance_stat), METH_O, NULL},
     {"check", METHOD(maintenance_check), METH_NOARGS, NULL},
     {"backup", METHOD(maintenance_backup), METH_VARARGS, NULL},

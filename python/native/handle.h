@@ -43,6 +43,9 @@ bool handle_watch_forks(void);
 /* open(path, options, lock_timeout_ms). It does not wait for a conversion. */
 PyObject *handle_open(PyObject *module, PyObject *arguments);
 
+/* Handle.id() */
+PyObject *handle_id(struct handle *handle, PyObject *unused);
+
 /* The caller is its one user. NULL if it has raised. */
 struct context *context_take(struct handle *handle);
 

@@ -1,5 +1,7 @@
 #include "maintenance.h"
 
+#include "key_list.h"
+
 #include <stdlib.h>
 #include <time.h>
 
@@ -78,10 +80,7 @@ struct listing {
     Py_ssize_t count;
     Py_ssize_t limit;
     Py_ssize_t deleted;
-    char *keys; /* Each follows its size, a uint16_t. */
-    size_t used;
-    size_t capacity;
-    bool out_of_memory;
+    struct key_list kept;
 };
 
 static vershm_status count_key(vershm_bytes key, vershm_bytes value, uint64_t version,
@@ -96,19 +95,8 @@ static vershm_status count_key(vershm_bytes key, vershm_bytes value, uint64_t ve
 static vershm_status keep_key(vershm_bytes key, vershm_bytes value, uint64_t version, void *context)
 {
     struct listing *listing = context;
-    uint16_t size = (uint16_t)key.size;
-    size_t needed = listing->used + sizeof size + size;
-    if (needed > listing->capacity) {
-        char *more = realloc(listing->keys, 2 * needed);
-        if ((listing->out_of_memory = !more))
-            return VERSHM_CANCELLED;
-        listing->keys = more;
-        listing->capacity = 2 * needed;
-    }
-    memcpy(listing->keys + listing->used, &size, sizeof size);
-    memcpy(listing->keys + listing->used + sizeof size, key.data, size);
-    listing->used = needed;
-    return count_key(key, value, version, context);
+    return key_list_add(&listing->kept, key) ? count_key(key, value, version, context)
+                                             : VERSHM_CANCELLED;
 }
 
 /* Keeps a key that is locked, for the package to wait for. */
@@ -127,40 +115,27 @@ static vershm_status delete_key(vershm_bytes key, vershm_bytes value, uint64_t v
                                                              : status;
 }
 
-static bool list(struct listing *listing, struct handle *handle, vershm_bytes prefix,
+static bool list(struct listing *listing, struct handle *handle, PyObject *given,
                  vershm_visitor *visit)
-{
-    if (!begin_work_on(&listing->work, handle))
-        return false;
-    vershm_status status = vershm_scan_keys(listing->work.context->db, prefix, visit, listing);
-    return end_work(&listing->work, status == VERSHM_CANCELLED ? VERSHM_OK : status) &&
-           (!listing->out_of_memory || PyErr_NoMemory());
-}
-
-static PyObject *unpack_keys(const struct listing *listing)
-{
-    PyObject *keys = PyList_New(listing->count);
-    const char *at = listing->keys;
-    for (Py_ssize_t i = 0; keys && i < listing->count; i++) {
-        uint16_t size = 0;
-        memcpy(&size, at, sizeof size);
-        PyObject *key = PyBytes_FromStringAndSize(at + sizeof size, size);
-        if (!key || PyList_SetItem(keys, i, key) != 0)
-            Py_CLEAR(keys);
-        at += sizeof size + size;
-    }
-    return keys;
-}
-
-static PyObject *list_keys(struct listing *listing, struct handle *handle, PyObject *given,
-                           vershm_visitor *visit)
 {
     struct data prefix;
     if (!argument_key(given, &prefix))
-        return NULL;
-    PyObject *keys = list(listing, handle, prefix.bytes, visit) ? unpack_keys(listing) : NULL;
-    free(listing->keys);
+        return false;
+    bool done = begin_work_on(&listing->work, handle);
+    if (done) {
+        vershm_status status =
+            vershm_scan_keys(listing->work.context->db, prefix.bytes, visit, listing);
+        done = end_work(&listing->work, status == VERSHM_CANCELLED ? VERSHM_OK : status);
+    }
     data_release(&prefix);
+    return done;
+}
+
+static PyObject *list_keys(struct listing *listing, struct handle *handle, PyObject *prefix,
+                           vershm_visitor *visit)
+{
+    PyObject *keys = list(listing, handle, prefix, visit) ? key_list_unpack(&listing->kept) : NULL;
+    free(listing->kept.bytes);
     return keys;
 }
 
@@ -180,12 +155,10 @@ PyObject *maintenance_delete_unlocked(struct handle *handle, PyObject *prefix)
     return locked ? Py_BuildValue("nN", listing.deleted, locked) : NULL;
 }
 
-PyObject *maintenance_count(struct handle *handle, PyObject *unused)
+PyObject *maintenance_count(struct handle *handle, PyObject *prefix)
 {
-    (void)unused;
     struct listing listing = {0};
-    return list(&listing, handle, vershm_str(""), count_key) ? PyLong_FromSsize_t(listing.count)
-                                                             : NULL;
+    return list(&listing, handle, prefix, count_key) ? PyLong_FromSsize_t(listing.count) : NULL;
 }
 
 struct figure {
@@ -212,7 +185,7 @@ static PyObject *dict_of(const struct figure *figures, size_t count)
 
 PyObject *maintenance_stat(struct handle *handle, PyObject *quick)
 {
-    enum { WALKED_FIGURES = 5 };
+    enum { WALKED_FIGURES = 6 };
     struct work work;
     vershm_stats stats = VERSHM_STATS_INIT;
     uint32_t flags = quick == Py_True ? VERSHM_STAT_QUICK : 0;
@@ -226,6 +199,7 @@ PyObject *maintenance_stat(struct handle *handle, PyObject *quick)
         FIGURE(stats, deadlocks),  FIGURE(stats, recoveries),     FIGURE(stats, expirations),
         FIGURE(stats, evictions),  FIGURE(stats, records),        FIGURE(stats, used_bytes),
         FIGURE(stats, free_bytes), FIGURE(stats, fragment_bytes), FIGURE(stats, trimmed_bytes),
+        FIGURE(stats, tree_bytes),
     };
     return dict_of(figures, sizeof figures / sizeof *figures - (flags ? WALKED_FIGURES : 0));
 }

@@ -5,14 +5,14 @@
 #include "argument.h"
 #include "handle.h"
 
-/* Handle.keys(prefix, limit): a list of bytes, in no order. A limit of 0 is none. */
+/* Handle.keys(prefix, limit): a list of str, in no order. A limit of 0 is none. */
 PyObject *maintenance_keys(struct handle *handle, PyObject *arguments);
 
 /* Returns how many records with the prefix it deleted, and the keys of those that were locked.
  * Unlike vershm_delete_prefix(), a signal handler can stop it. */
 PyObject *maintenance_delete_unlocked(struct handle *handle, PyObject *prefix);
 
-PyObject *maintenance_count(struct handle *handle, PyObject *unused);
+PyObject *maintenance_count(struct handle *handle, PyObject *prefix);
 PyObject *maintenance_stat(struct handle *handle, PyObject *quick);
 PyObject *maintenance_check(struct handle *handle, PyObject *unused);
 PyObject *maintenance_backup(struct handle *handle, PyObject *arguments);

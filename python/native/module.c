@@ -1,5 +1,6 @@
 #include "module.h"
 
+#include "job.h"
 #include "lock.h"
 #include "maintenance.h"
 #include "transaction.h"
@@ -102,6 +103,8 @@ static bool add_constants(PyObject *module)
         {"EVICT", VERSHM_EVICT},
         {"EVICT_EXPIRING", VERSHM_EVICT_EXPIRING},
         {"NO_EVICT", VERSHM_NO_EVICT},
+        {"ORDERED", VERSHM_ORDERED},
+        {"UNORDERED", VERSHM_UNORDERED},
         {"PRIVATE", VERSHM_PRIVATE},
         {"CODEC_BYTES", CODEC_BYTES},
         {"CODEC_TEXT", CODEC_TEXT},
@@ -127,6 +130,7 @@ static int exec_module(PyObject *module)
                 add_type(module, &handle_spec, &state->handle_type) &&
                 add_type(module, &store_spec, &state->store_type) &&
                 add_type(module, &lock_spec, &state->lock_type) &&
+                add_type(module, &job_spec, &state->job_type) &&
                 add_type(module, &transaction_spec, &state->transaction_type) &&
                 add_type(module, &pending_spec, &state->pending_type) && add_constants(module);
     return done ? 0 : -1;

@@ -21,6 +21,7 @@ struct state {
     PyObject *transaction_type;
     PyObject *pending_type;
     PyObject *lock_type;
+    PyObject *job_type;
     PyObject *record_type;
     PyObject *make_error; /* vershm.errors.from_status */
     PyObject *keep_expiry;

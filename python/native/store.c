@@ -1,5 +1,6 @@
 #include "store.h"
 
+#include "range.h"
 #include "transaction.h"
 
 static struct context *enter_store(struct access *store)
@@ -100,6 +101,14 @@ static PyObject *store_recode(struct access *store, PyObject *value)
     return bytes ? codec_decode(&store->codec, bytes) : NULL;
 }
 
+static PyObject *store_decode(struct access *store, PyObject *bytes)
+{
+    if (PyBytes_Check(bytes))
+        return codec_decode(&store->codec, Py_NewRef(bytes));
+    refuse_type("a stored value", "bytes", bytes);
+    return NULL;
+}
+
 static PyMethodDef store_methods[] = {
     {"get", METHOD(store_get), FAST,
      "get($self, key, default=None)\n--\n\n"
@@ -131,6 +140,8 @@ static PyMethodDef store_methods[] = {
      "Raise KeyError if there is no such record."},
     {"_wait", METHOD(store_wait), METH_VARARGS, NULL},
     {"_recode", METHOD(store_recode), METH_O, NULL},
+    {"_decode", METHOD(store_decode), METH_O, NULL},
+    {"_keys", METHOD(range_keys), METH_VARARGS, NULL},
     {"_begin", METHOD(transaction_new), METH_O, NULL},
     {0},
 };

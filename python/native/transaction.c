@@ -1,5 +1,7 @@
 #include "transaction.h"
 
+#include "range.h"
+
 struct transaction {
     struct access access;
     struct context *context; /* NULL once it is released. */
@@ -109,6 +111,11 @@ static PyObject *transaction_is_held(struct transaction *transaction, PyObject *
     return PyBool_FromLong(transaction->context != NULL);
 }
 
+static PyObject *transaction_store_id(struct access *transaction, PyObject *unused)
+{
+    return handle_id(transaction->handle, unused);
+}
+
 PyObject *transaction_link_to(struct context *context, PyObject *holder)
 {
     if (!PyObject_TypeCheck(holder, (PyTypeObject *)context->handle->state->transaction_type)) {
@@ -130,38 +137,6 @@ static PyObject *transaction_link(struct access *transaction, PyObject *holder)
     PyObject *result = transaction_link_to(context, holder);
     context_release(context);
     return result;
-}
-
-/* Copies the keys into one object, which the call owns as its value: an array of vershm_bytes, and
- * then the bytes that those point to. */
-static bool pack_keys(PyObject *keys, struct call *call)
-{
-    Py_ssize_t count = PyTuple_Size(keys);
-    size_t used = (size_t)count * sizeof(vershm_bytes);
-    size_t size = used;
-    for (Py_ssize_t i = 0; i < count; i++) {
-        struct data key;
-        if (!argument_key(PyTuple_GetItem(keys, i), &key))
-            return false;
-        size += key.bytes.size;
-        data_release(&key);
-    }
-    if (!(call->value.owner = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)size)))
-        return false;
-    char *packed = PyByteArray_AsString(call->value.owner);
-    for (Py_ssize_t i = 0; i < count; i++) {
-        struct data key;
-        if (!argument_key(PyTuple_GetItem(keys, i), &key))
-            return false;
-        vershm_bytes copy = {memcpy(packed + used, key.bytes.data, key.bytes.size), key.bytes.size};
-        memcpy(packed + (size_t)i * sizeof copy, &copy, sizeof copy);
-        used += key.bytes.size;
-        data_release(&key);
-    }
-    call->keys = (const void *)packed;
-    call->key_count = (size_t)count;
-    call->is_long = count >= LONG_KEYS;
-    return true;
 }
 
 static vershm_status run_lock(struct call *call, struct context *context)
@@ -189,7 +164,7 @@ static PyObject *lock_keys(struct access *transaction, PyObject *arguments,
     struct call call = {.operation = operation, .is_lock_request = true};
     PyObject *keys = NULL;
     if (!PyArg_ParseTuple(arguments, "O!i|i", &PyTuple_Type, &keys, &call.mode, &call.timeout_ms) ||
-        !pack_keys(keys, &call))
+        !call_pack_keys(&call, keys, PyTuple_Size(keys)))
         return call_drop(&call);
     return access_call(transaction, &call);
 }
@@ -252,6 +227,12 @@ static PyObject *transaction_commit(struct transaction *transaction, PyObject *u
     return call_on_all(transaction, &operation);
 }
 
+PyObject *transaction_conclude(PyObject *object)
+{
+    struct transaction *transaction = (void *)object;
+    return transaction->context ? transaction_commit(transaction, NULL) : Py_NewRef(Py_None);
+}
+
 /* In C, since a signal handler can raise as any Python function begins, and the traceback would
  * then keep the transaction and its locks. */
 static PyObject *transaction_exit(struct transaction *transaction, PyObject *arguments)
@@ -260,9 +241,8 @@ static PyObject *transaction_exit(struct transaction *transaction, PyObject *arg
     PyObject *rest = NULL;
     if (!PyArg_UnpackTuple(arguments, "__exit__", 3, 3, &kind, &rest, &rest))
         return NULL;
-    PyObject *result = kind == Py_None && transaction->context
-                           ? transaction_commit(transaction, NULL)
-                           : Py_NewRef(Py_None);
+    PyObject *result =
+        kind == Py_None ? transaction_conclude(&transaction->access.object) : Py_NewRef(Py_None);
     release_transaction(transaction);
     return result;
 }
@@ -291,6 +271,10 @@ static PyMethodDef transaction_methods[] = {
     {"_lock", METHOD(transaction_lock), METH_VARARGS, NULL},
     {"_lock_any", METHOD(transaction_lock_any), METH_VARARGS, NULL},
     {"_lock_name", METHOD(transaction_lock_name), METH_VARARGS, NULL},
+    {"_lock_next", METHOD(range_lock_next), METH_VARARGS, NULL},
+    {"_keys", METHOD(range_keys), METH_VARARGS, NULL},
+    {"_put_bytes", METHOD(access_put_bytes), METH_VARARGS, NULL},
+    {"_store_id", METHOD(transaction_store_id), METH_NOARGS, NULL},
     {"_link", METHOD(transaction_link), METH_O, NULL},
     {"_commit", METHOD(transaction_commit), METH_NOARGS, NULL},
     {"_successor", METHOD(transaction_successor), METH_NOARGS, NULL},

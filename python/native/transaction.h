@@ -9,6 +9,9 @@ extern PyType_Spec transaction_spec;
 /* Store._begin(cls) */
 PyObject *transaction_new(struct access *store, PyObject *type);
 
+/* Commits a transaction, unless it has been released. */
+PyObject *transaction_conclude(PyObject *object);
+
 /* Aborts and releases a transaction. False: that had been done. */
 bool transaction_end(PyObject *object);
 

@@ -57,13 +57,13 @@ static const struct operation put_operation = {run_put, result_of_put};
 static const struct operation delete_operation = {run_delete, result_found};
 static const struct operation add_operation = {run_add, result_number};
 
-static PyObject *put(struct access *access, PyObject *key, PyObject *value, PyObject *if_version,
-                     PyObject *ttl)
+static PyObject *put(struct access *access, const struct codec *codec, PyObject *key,
+                     PyObject *value, PyObject *if_version, PyObject *ttl)
 {
     struct call call = {.operation = &put_operation};
     if (!argument_key(key, &call.key) || !argument_version(if_version, &call.expected) ||
         !argument_ttl(access->handle->state, ttl, &call.ttl_ms) ||
-        !codec_encode(&access->codec, value, &call.value))
+        !codec_encode(codec, value, &call.value))
         return call_drop(&call);
     call.is_long = call.value.bytes.size >= LONG_BYTES;
     access->large_writes |= call.is_long;
@@ -84,7 +84,18 @@ FAST_METHOD(access_put)
     PyObject *bound[MAX_PARAMETERS] = {0};
     if (!argument_bind(&signature, (struct arguments){values, count, names}, bound))
         return NULL;
-    return put(access, bound[0], bound[1], bound[2], bound[3]);
+    return put(access, &access->codec, bound[0], bound[1], bound[2], bound[3]);
+}
+
+PyObject *access_put_bytes(struct access *access, PyObject *arguments)
+{
+    static const struct codec plain = {.kind = CODEC_BYTES};
+    PyObject *key = NULL;
+    PyObject *bytes = NULL;
+    PyObject *ttl = NULL;
+    if (!PyArg_ParseTuple(arguments, "OSO", &key, &bytes, &ttl))
+        return NULL;
+    return put(access, &plain, key, bytes, NULL, ttl);
 }
 
 FAST_METHOD(access_delete)
@@ -98,7 +109,8 @@ FAST_METHOD(access_delete)
 
 int access_set_item(struct access *access, PyObject *key, PyObject *value)
 {
-    PyObject *result = value ? put(access, key, value, NULL, NULL) : erase(access, key, NULL);
+    PyObject *result =
+        value ? put(access, &access->codec, key, value, NULL, NULL) : erase(access, key, NULL);
     if (!result)
         return -1;
     bool missing = result == Py_False;

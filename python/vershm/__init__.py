@@ -30,6 +30,7 @@ from .errors import (
     StaleError,
 )
 from .files import convert, restore
+from .queue import Job, Queue
 from .store import Store, open
 from .transaction import Lock, Transaction
 
@@ -52,11 +53,13 @@ __all__ = [
     "FullError",
     "IncompatibleError",
     "InvalidError",
+    "Job",
     "Lock",
     "LockMode",
     "LockTimeoutError",
     "NotIntegerError",
     "OutOfRangeError",
+    "Queue",
     "ReadOnlyError",
     "Record",
     "StaleError",

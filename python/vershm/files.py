@@ -27,7 +27,7 @@ def size_in_bytes(size: int | str | None) -> int:
 
 
 def pack_options(
-    flags: int, max_size: int | str | None, mode: int, evict: Evict | None
+    flags: int, max_size: int | str | None, mode: int, evict: Evict | None, ordered: bool | None
 ) -> tuple[int, int, int]:
     """Check the options, and give them the form that the extension takes."""
     kinds = {
@@ -38,9 +38,12 @@ def pack_options(
     }
     if evict not in kinds:
         raise InvalidError(f"evict must be False, True or 'expiring', not {evict!r}")
+    orders = {None: 0, False: _native.UNORDERED, True: _native.ORDERED}
+    if ordered not in orders:
+        raise InvalidError(f"ordered must be False or True, not {ordered!r}")
     if not 0 <= operator.index(mode) <= 0o777:
         raise InvalidError(f"mode must be permissions such as 0o660, not {mode!r}")
-    return flags | kinds[evict], size_in_bytes(max_size), mode
+    return flags | kinds[evict] | orders[ordered], size_in_bytes(max_size), mode
 
 
 def restore(
@@ -50,17 +53,25 @@ def restore(
     max_size: int | str | None = None,
     mode: int = 0o600,
     evict: Evict | None = None,
+    ordered: bool | None = None,
 ) -> None:
     """Create a store at path from a file that Store.backup() wrote.
 
-    The new store evicts as the original did, unless `evict` says otherwise.
+    The new store evicts and is ordered as the original, unless `evict` or `ordered` says otherwise.
     """
-    _native.restore(os.fsencode(backup), os.fsencode(path), pack_options(0, max_size, mode, evict))
+    options = pack_options(0, max_size, mode, evict, ordered)
+    _native.restore(os.fsencode(backup), os.fsencode(path), options)
 
 
-def convert(path: Path, *, max_size: int | str | None = None, evict: Evict | None = None) -> None:
-    """Rewrite a store in the present format, perhaps with another max_size or kind of eviction.
+def convert(
+    path: Path,
+    *,
+    max_size: int | str | None = None,
+    evict: Evict | None = None,
+    ordered: bool | None = None,
+) -> None:
+    """Rewrite a store in the present format, perhaps with another max_size, eviction or order.
 
     Its records stay. Raise LockTimeoutError if anybody has it open for writing.
     """
-    _native.convert(os.fsencode(path), pack_options(0, max_size, 0o600, evict))
+    _native.convert(os.fsencode(path), pack_options(0, max_size, 0o600, evict, ordered))

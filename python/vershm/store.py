@@ -1,7 +1,6 @@
 """Opening a store, and its calls that are made of the extension's."""
 
 import copy
-import itertools
 import os
 import time
 from collections.abc import Callable, ItemsView, Iterable, Iterator, Mapping, MutableMapping
@@ -9,11 +8,11 @@ from collections.abc import ValuesView
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
-from . import _native, files, waiting
+from . import _native, files, ranges, waiting
 from ._native import Record
 from .codec import CodecChoice, Coding, ModuleCodec, resolve
 from .constants import KEEP_EXPIRY, MISSING, Evict, Key, Path, Ttl
-from .errors import InvalidError, LockTimeoutError, ReadOnlyError, StaleError
+from .errors import LockTimeoutError, ReadOnlyError, StaleError
 from .retry import Retries
 from .transaction import Lock, Transaction, transact
 
@@ -21,16 +20,6 @@ T = TypeVar("T")
 K = TypeVar("K", bound=Key)
 
 _CONVERSION_POLL = 0.005
-
-
-def _text_of(key: bytes) -> str:
-    return key.decode("utf-8", "surrogateescape")
-
-
-def _bytes_of(key: Key) -> bytes:
-    if not isinstance(key, str | bytes):
-        raise TypeError(f"a key must be str or bytes, not {type(key).__name__}")
-    return key.encode("utf-8", "surrogateescape") if isinstance(key, str) else key
 
 
 def pairs_of(records: Mapping[K, Any] | Iterable[tuple[K, Any]]) -> Iterable[tuple[K, Any]]:
@@ -62,12 +51,14 @@ class Store(_native.Store, MutableMapping[str, Any]):
 
     Each call on one record is atomic, pop() and setdefault() too. `db[key] += 1` is two calls, and
     can lose an update: use add(), modify() or a transaction. Keys are str or bytes, and come back
-    as str. len() and iteration walk the whole store, and are no snapshot.
+    as str. len() and iteration walk the whole store, and are no snapshot. An ordered store is
+    iterated in the order of its keys.
     """
 
     _handle: _native.Handle
     _coding: Coding
     _options: dict[str, Any]
+    _ordered: bool | None = None
 
     path: str
     """The absolute path that was opened."""
@@ -133,9 +124,9 @@ class Store(_native.Store, MutableMapping[str, Any]):
     def popitem(self) -> tuple[str, Any]:
         """Delete some record, and return its key and value. Raise KeyError if there is none."""
         gone = object()
-        while keys := self._handle.keys(b"", 1):
+        while keys := self._some_key():
             if (value := self.pop(keys[0], gone)) is not gone:
-                return _text_of(keys[0]), value
+                return keys[0], value
         raise KeyError("the store is empty")
 
     def wait(self, key: Key, version: int, timeout: float | None = None) -> int:
@@ -171,30 +162,34 @@ class Store(_native.Store, MutableMapping[str, Any]):
     ) -> Iterator[Record]:
         """Iterate over the records whose keys begin with prefix, in the order of the keys' bytes.
 
-        start is the least key to include, and stop the least to leave out. It walks the whole store
-        for the keys at once, and reads each record when its turn comes.
+        start is the least key to include, and stop the least to leave out. Each record is read when
+        its turn comes. In an ordered store it costs what it yields, and may meet records that are
+        added ahead of it. In any other, it first walks the whole store for the keys.
         """
-        if limit is not None and limit < 0:
-            raise InvalidError(f"limit cannot be negative: {limit!r}")
-        keys = self._handle.keys(prefix, 0)
-        if start is not None or stop is not None:
-            low = b"" if start is None else _bytes_of(start)
-            high = None if stop is None else _bytes_of(stop)
-            keys = [key for key in keys if key >= low and (high is None or key < high)]
-        keys.sort(reverse=reverse)
-        return itertools.islice(self._read_each(keys), limit)
+        return self._cursor(ranges.pack(prefix, start, stop, reverse, limit)).records()
+
+    def _cursor(self, bounds: ranges.Range) -> ranges.Cursor:
+        return ranges.Cursor.of_store(self, bounds, self.ordered)
+
+    def _some_key(self) -> list[str]:
+        """Return one key, or none. The tree has one at hand, even if the index is nearly empty."""
+        if self.ordered:
+            return self._keys(ranges.pack(b"", limit=1), False)
+        return self._handle.keys(b"", 1)
 
     def _read_each(self, keys: Iterable[Key]) -> Iterator[Record]:
         return (record for record in map(self.read, keys) if record is not None)
 
     def __iter__(self) -> Iterator[str]:
-        return map(_text_of, self._handle.keys(b"", 0))
+        if self.ordered:
+            return self._cursor(ranges.pack(b"")).keys()
+        return iter(self._handle.keys(b"", 0))
 
     def __len__(self) -> int:
-        return self._handle.count()
+        return self._handle.count(b"")
 
     def __bool__(self) -> bool:
-        return bool(self._handle.keys(b"", 1))
+        return bool(self._some_key())
 
     def items(self) -> ItemsView[str, Any]:
         """Return a view of the keys and values."""
@@ -284,6 +279,13 @@ class Store(_native.Store, MutableMapping[str, Any]):
         return "expiring" if flags & _native.EVICT_EXPIRING else bool(flags & _native.EVICT)
 
     @property
+    def ordered(self) -> bool:
+        """Whether the store keeps its keys in order, as its creator chose."""
+        if self._ordered is None or self.closed:
+            self._ordered = bool(self._handle.stat(True)["flags"] & _native.ORDERED)
+        return self._ordered
+
+    @property
     def unlinked(self) -> bool:
         """Whether the file has been removed or replaced since it was opened."""
         return self._handle.is_unlinked()
@@ -349,6 +351,7 @@ def open(
     lock_timeout: float | None = 3.0,
     codec: CodecChoice = "bytes",
     evict: Evict = False,
+    ordered: bool = False,
     private: bool = False,
     trust: bool = False,
 ) -> Store:
@@ -363,6 +366,8 @@ def open(
     evict         At max_size, a new store deletes seldom used records (True), or only those that
                   have an expiry ("expiring"). An existing store must be of that kind; False accepts
                   any.
+    ordered       A new store keeps its keys in order too, for quick scans, ranges in transactions
+                  and queues. An existing store must be ordered; False accepts any.
     private       Raise PermissionError for a file that anyone may write, or that belongs to neither
                   this user nor root.
     trust         Unpickling runs code, so "pickle" implies private unless this is True.
@@ -371,7 +376,9 @@ def open(
     flags = _native.RDONLY if readonly else _native.CREATE if create else 0
     if private or (coding.unpickles and not trust):
         flags |= _native.PRIVATE
-    options = files.pack_options(flags, max_size, mode, None if evict is False else evict)
+    options = files.pack_options(
+        flags, max_size, mode, None if evict is False else evict, ordered or None
+    )
     handle = _open_handle(path, options, lock_timeout)
     store = handle.new_store(Store, *coding)
     store._handle = handle
@@ -386,6 +393,7 @@ def open(
         "lock_timeout": lock_timeout,
         "codec": codec,
         "evict": evict,
+        "ordered": ordered,
         "private": private,
         "trust": trust,
     }

@@ -1,11 +1,12 @@
 """Transactions, and the advisory locks that are built on them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import CoroutineType, GeneratorType
 from typing import Any, Self, TypeVar
 
-from . import _native, owners, waiting
+from . import _native, owners, ranges, waiting
+from ._native import Record
 from .constants import Key, LockMode
 from .errors import ConflictError, DeadlockError
 from .retry import Retries
@@ -32,6 +33,23 @@ class Transaction(owners.Ownable):
     def _finish(self, pending: _native.Pending) -> Any:
         return waiting.finish(pending)
 
+    def scan(
+        self,
+        prefix: Key = "",
+        *,
+        start: Key | None = None,
+        stop: Key | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Iterator[Record]:
+        """Like Store.scan(), in an ordered store. It sees the transaction's own writes.
+
+        The commit raises ConflictError if the part that was read has changed, or gained a record.
+        That part never passes the limit, and has less than twice the records that were yielded.
+        """
+        bounds = ranges.pack(prefix, start, stop, reverse, limit)
+        return ranges.Cursor.of_transaction(self, bounds).records()
+
     def lock(
         self, *keys: Key, mode: LockMode = LockMode.PESSIMISTIC_WRITE, timeout: float | None = None
     ) -> None:
@@ -49,6 +67,26 @@ class Transaction(owners.Ownable):
         owners.prepare_to_lock(self)
         index = self._lock_any(keys, mode)
         return None if index is None else keys[index]
+
+    def lock_next(
+        self,
+        prefix: Key = "",
+        *,
+        start: Key | None = None,
+        stop: Key | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        mode: LockMode = LockMode.PESSIMISTIC_WRITE,
+        timeout: float | None = None,
+    ) -> str:
+        """Lock the first free record of a range, in an ordered store, and return its key.
+
+        It skips what this transaction has locked or deleted, and looks at `limit` records at most.
+        If there is none it waits, and raises LockTimeoutError after timeout seconds.
+        """
+        bounds = ranges.pack(prefix, start, stop, reverse, limit)
+        owners.prepare_to_lock(self)
+        return self._lock_next(bounds, mode, waiting.to_milliseconds(timeout))
 
     def lock_name(self, name: Key, *, shared: bool = False, timeout: float | None = None) -> None:
         """Take the advisory lock that Store.lock() takes, until the transaction ends."""

@@ -8,7 +8,9 @@ Many tasks on one thread can hold transactions and locks at once, and one that w
 other. A call that need not wait runs at once, and does not yield to the loop.
 """
 
-from .store import Scan, Store, open
+from .queue import Job, Queue
+from .scan import Scan
+from .store import Store, open
 from .transaction import Lock, Transaction
 
-__all__ = ["Lock", "Scan", "Store", "Transaction", "open"]
+__all__ = ["Job", "Lock", "Queue", "Scan", "Store", "Transaction", "open"]

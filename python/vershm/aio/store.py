@@ -3,23 +3,21 @@
 import asyncio
 import contextlib
 import inspect
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterable, Iterator
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Generator, Iterable, Mapping
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
-from .. import _native, store, waiting
+from .. import _native, ranges, store, waiting
 from .._native import Record
 from ..constants import MISSING, Key, Path, Ttl
 from ..errors import StaleError
 from ..retry import Retries
 from .poller import announce, outcome
+from .scan import Scan, in_turns
 from .transaction import Body, Core, Lock, Transaction, transact
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Key)
 P = ParamSpec("P")
-
-_RECORDS_PER_TURN = 1000
 
 
 class _Core(_native.Store):
@@ -27,31 +25,6 @@ class _Core(_native.Store):
 
     def _finish(self, pending: _native.Pending) -> _native.Pending:
         return pending
-
-
-async def _in_turns(items: Iterable[T]) -> AsyncIterator[T]:
-    """Let other tasks run now and then."""
-    for count, item in enumerate(items, 1):
-        yield item
-        if count % _RECORDS_PER_TURN == 0:
-            await asyncio.sleep(0)
-
-
-class Scan:
-    """The records of Store.scan(). Use `async for`, or await it for a list."""
-
-    def __init__(self, begin: Callable[[], Iterator[Record]]) -> None:
-        self._begin = begin
-
-    async def __aiter__(self) -> AsyncIterator[Record]:
-        async for record in _in_turns(await asyncio.to_thread(self._begin)):
-            yield record
-
-    async def _as_list(self) -> list[Record]:
-        return [record async for record in self]
-
-    def __await__(self) -> Generator[Any, None, list[Record]]:
-        return self._as_list().__await__()
 
 
 class Store:
@@ -177,7 +150,7 @@ class Store:
         self, records: Mapping[K, Any] | Iterable[tuple[K, Any]], ttl: Ttl = None
     ) -> None:
         """Put each record in turn. It is no transaction."""
-        async for key, value in _in_turns(store.pairs_of(records)):
+        async for key, value in in_turns(store.pairs_of(records)):
             await self.put(key, value, ttl=ttl)
 
     def scan(
@@ -190,9 +163,8 @@ class Store:
         limit: int | None = None,
     ) -> Scan:
         """Return the records whose keys begin with prefix, in order."""
-        return Scan(
-            lambda: self.sync.scan(prefix, start=start, stop=stop, reverse=reverse, limit=limit)
-        )
+        bounds = ranges.pack(prefix, start, stop, reverse, limit)
+        return Scan(lambda: self.sync._cursor(bounds))
 
     async def count(self) -> int:
         """Return the number of records."""
@@ -200,8 +172,13 @@ class Store:
 
     async def delete_prefix(self, prefix: Key) -> int:
         """Delete the records whose keys begin with prefix, and return how many."""
+        keys: Iterable[str]
+        if self.ordered:
+            keys = self.sync._cursor(ranges.pack(prefix)).keys()
+        else:
+            keys = await asyncio.to_thread(self.sync._handle.keys, prefix, 0)
         deleted = 0
-        async for key in _in_turns(await asyncio.to_thread(self.sync._handle.keys, prefix, 0)):
+        async for key in in_turns(keys):
             deleted += await self.delete(key)
         return deleted
 
@@ -267,6 +244,11 @@ class Store:
     def path(self) -> str:
         """The absolute path that was opened."""
         return self.sync.path
+
+    @property
+    def ordered(self) -> bool:
+        """Whether the store keeps its keys in order."""
+        return self.sync.ordered
 
     @property
     def closed(self) -> bool:

@@ -6,13 +6,14 @@ from collections.abc import Awaitable, Callable
 from types import TracebackType
 from typing import Any, Self, TypeVar, cast
 
-from .. import _native, owners, waiting
+from .. import _native, owners, ranges, waiting
 from .._native import Record
 from ..constants import Key, LockMode, Ttl
 from ..errors import ConflictError, DeadlockError
 from ..retry import Retries
 from ..transaction import LockBase, name_mode
 from .poller import announce, outcome
+from .scan import Scan
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Key)
@@ -78,6 +79,19 @@ class Transaction:
         """Add to a counter, as a read and a write in the transaction."""
         return self._core.add(key, delta, min=min, max=max, ttl=ttl)
 
+    def scan(
+        self,
+        prefix: Key = "",
+        *,
+        start: Key | None = None,
+        stop: Key | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> Scan:
+        """Return the records of a range, in order. The commit checks the part that was read."""
+        bounds = ranges.pack(prefix, start, stop, reverse, limit)
+        return Scan(lambda: ranges.Cursor.of_transaction(self._core, bounds))
+
     async def validate(self) -> None:
         """Raise ConflictError unless all that has been read so far belongs to one state."""
         self._core.validate()
@@ -94,6 +108,22 @@ class Transaction:
         owners.prepare_to_lock(self._core)
         index = self._core._lock_any(keys, mode)
         return None if index is None else keys[index]
+
+    async def lock_next(
+        self,
+        prefix: Key = "",
+        *,
+        start: Key | None = None,
+        stop: Key | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        mode: LockMode = LockMode.PESSIMISTIC_WRITE,
+        timeout: float | None = None,
+    ) -> str:
+        """Lock the first free record of a range, once there is one, and return its key."""
+        bounds = ranges.pack(prefix, start, stop, reverse, limit)
+        owners.prepare_to_lock(self._core)
+        return await outcome(self._core._lock_next(bounds, mode, waiting.to_milliseconds(timeout)))
 
     async def lock_name(
         self, name: Key, *, shared: bool = False, timeout: float | None = None
