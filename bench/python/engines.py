@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
@@ -43,6 +44,24 @@ class Vershm(Engine):
         add = self.db.add
         for key in keys:
             add(key)
+
+
+class VershmQueue(Vershm):
+    def connect(self) -> None:
+        self.db = vershm.open(self.path, ordered=True)
+        self.jobs = vershm.Queue(self.db, "jobs")
+
+    def pass_jobs(self, values: Sequence[bytes]) -> list[bytes]:
+        put, take, taken = self.jobs.put, self.jobs.take, []
+        for value in values:
+            put(value)
+        for _ in values:
+            with take(PATIENCE_S) as job:
+                taken.append(job.value)
+        return taken
+
+    def count_jobs(self) -> int:
+        return len(self.jobs)
 
 
 class Lmdb(Engine):
@@ -154,6 +173,38 @@ class Redis(Engine):
         add = self.client.incr
         for key in keys:
             add(key)
+
+
+class RedisQueue(Redis):
+    """A job waits in its taker's own list until it is finished, so that a death cannot lose it."""
+
+    def connect(self) -> None:
+        super().connect()
+        self.taken = f"jobs:{os.getpid()}"
+
+    def pass_jobs(self, values: Sequence[bytes]) -> list[bytes]:
+        client, taken = self.client, []
+        for value in values:
+            client.lpush("jobs", value)
+        for _ in values:
+            taken.append(client.brpoplpush("jobs", self.taken, PATIENCE_S))
+            client.lpop(self.taken)
+        return taken
+
+    def count_jobs(self) -> int:
+        return self.client.llen("jobs") + self.client.llen(self.taken)
+
+
+class RedisPop(RedisQueue):
+    """One round trip fewer, but a job dies with its taker."""
+
+    name = "redis-py, lossy"
+
+    def pass_jobs(self, values: Sequence[bytes]) -> list[bytes]:
+        client = self.client
+        for value in values:
+            client.lpush("jobs", value)
+        return [client.brpop("jobs", PATIENCE_S)[1] for _ in values]
 
 
 class DjangoBackend(Engine):

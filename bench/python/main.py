@@ -1,8 +1,9 @@
 """Measures vershm from Python beside its peers, and prints the results as Markdown tables.
 
 Every engine gets the same 40-byte keys and 100-byte values, and makes one atomic call for each
-operation. Nothing is synced, and the files are on tmpfs. The engines take turns in each repeat, so
-that a change in the machine's speed reaches all of them.
+operation. In the queue's table, the operation is a job's whole life. Nothing is synced, and the
+files are on tmpfs. The engines take turns in each repeat, so that a change in the machine's speed
+reaches all of them.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import engines
-from trial import KEY_SIZE, OPERATIONS, VALUE_SIZE, Crew, Engine, Operation, WrongResult
+from trial import KEY_SIZE, VALUE_SIZE, Crew, Engine, Operation, WrongResult
 
 Rates = dict[tuple[Operation, int, str], list[float]]
 
@@ -30,27 +31,32 @@ class Contest:
     """vershm, which comes first, and its peers."""
 
     title: str
-    call_names: tuple[str, str, str]  # What this API calls the three operations.
+    calls: dict[Operation, str]  # What this API calls each operation.
     engines: tuple[type[Engine], ...]
 
 
 CONTESTS = {
     "store": Contest(
         "The store",
-        ("get", "put", "add"),
+        {"get": "get", "put": "put", "add": "add"},
         (engines.Vershm, engines.Lmdb, engines.LmdbWith, engines.Redis),
     ),
     "django": Contest(
         "Django's cache",
-        ("get", "set", "incr"),
+        {"get": "get", "put": "set", "add": "incr"},
         (engines.DjangoVershm, engines.DjangoLocMem, engines.DjangoDiskCache),
+    ),
+    "queue": Contest(
+        "A job queue",
+        {"job": "put, take and finish"},
+        (engines.VershmQueue, engines.RedisQueue, engines.RedisPop),
     ),
 }
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=CONTESTS, help="run one of the two tables")
+    parser.add_argument("--only", choices=CONTESTS, help="run one of the tables")
     parser.add_argument("--processes", type=int, nargs="+", default=[1, 2], metavar="N")
     parser.add_argument("--keys", type=int, default=20_000, help="in each store (20000)")
     parser.add_argument("--repeats", type=int, default=11, help="runs for each figure (11)")
@@ -78,7 +84,7 @@ def run(contest: Contest, arguments: argparse.Namespace) -> Rates:
         ]
         for repeat in range(arguments.repeats):
             print(f"{contest.title}: run {repeat + 1} of {arguments.repeats}", file=sys.stderr)
-            for operation in OPERATIONS:
+            for operation in contest.calls:
                 for processes in arguments.processes:
                     for crew in crews:
                         rate = crew.measure(operation, processes, arguments.seconds)
@@ -101,7 +107,7 @@ def summary(rates: list[float]) -> str:
 def table(contest: Contest, rates: Rates, process_counts: list[int]) -> str:
     names = [engine.name for engine in contest.engines]
     rows = [["call", "processes", *names, *(f"lead over {name}" for name in names[1:])]]
-    for operation, call in zip(OPERATIONS, contest.call_names):
+    for operation, call in contest.calls.items():
         for processes in process_counts:
             samples = [rates[operation, processes, name] for name in names]
             ours, *peers = (statistics.median(sample) for sample in samples)

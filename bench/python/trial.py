@@ -14,8 +14,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 
-Operation = Literal["get", "put", "add"]
-OPERATIONS: tuple[Operation, ...] = ("get", "put", "add")
+Operation = Literal["get", "put", "add", "job"]
 
 KEY_SIZE = 40
 VALUE_SIZE = 100
@@ -65,6 +64,14 @@ class Engine(ABC):
     def add(self, keys: Sequence[Any]) -> None:
         """Add 1 to each key, atomically and with a call of its own."""
 
+    def pass_jobs(self, values: Sequence[bytes]) -> list[bytes]:
+        """Put each value in the queue of all workers. Then take and finish as many jobs."""
+        raise NotImplementedError(f"{self.name} has no queue")
+
+    def count_jobs(self) -> int:
+        """Return how many jobs are not finished."""
+        return 0
+
 
 class Run(NamedTuple):
     calls: int
@@ -107,6 +114,8 @@ class Worker:
                 found = engine.get(batch)
             elif operation == "put":
                 engine.put(batch, value)
+            elif operation == "job":
+                found = engine.pass_jobs([value] * len(batch))
             else:
                 engine.add(batch)
             calls += len(batch)
@@ -116,10 +125,15 @@ class Worker:
             raise WrongResult(f"{engine.name} returned a value that nobody put")
         if operation == "put" and engine.get(batch) != [value] * len(batch):
             raise WrongResult(f"{engine.name} lost a put")
+        if operation == "job" and found != [value] * len(batch):
+            raise WrongResult(f"{engine.name} lost a job, or handed one out twice")
         return Run(calls, start, end)
 
     def count(self) -> int:
         return sum(map(int, self.engine.get(self.counters)))
+
+    def count_jobs(self) -> int:
+        return self.engine.count_jobs()
 
 
 def serve(engine: Engine, number: int, key_count: int, pipe: Connection) -> None:
@@ -171,6 +185,8 @@ class Crew:
         if operation == "add":
             for number, run in enumerate(runs):
                 self.adds[number] += run.calls
+        if operation == "job" and self.order(pipes[:1], Worker.count_jobs) != [0]:
+            raise WrongResult(f"{self.engine.name} left jobs unfinished")
         elapsed = max(run.end for run in runs) - min(run.start for run in runs)
         return sum(run.calls for run in runs) / elapsed
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.outside
 BENCH = ROOT / "bench/python"
 
 
-def test_benchmark_fills_both_tables_and_leaves_no_file(path):
+def test_benchmark_fills_its_tables_and_leaves_no_file(path):
     for peer in "lmdb", "redis", "diskcache":
         pytest.importorskip(peer)
     if not shutil.which("redis-server"):
@@ -23,6 +23,7 @@ def test_benchmark_fills_both_tables_and_leaves_no_file(path):
     rows = re.findall(r"^\| +(\w+) \| +(\d) \|.*× \|.*× \|$", output, re.MULTILINE)
     calls = ["get", "put", "add", "get", "set", "incr"]
     assert rows == [(call, processes) for call in calls for processes in "12"]
+    assert re.findall(r"^\| put, take and finish \| +(\d) \|.*× \|$", output, re.M) == ["1", "2"]
     assert os.listdir(path.parent) == []
 
 
