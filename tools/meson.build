@@ -15,10 +15,9 @@ base_sources = files(
 format_sources = files(
   'formats/base64.c', 'formats/edit.c', 'formats/input.c', 'formats/json.c', 'formats/lines.c',
 )
-# What get, ls, stat, top and locks show of a store.
+# What get, stat, top and locks show of a store.
 view_sources = files(
-  'views/activity.c', 'views/fetch.c', 'views/listing.c', 'views/lock_tree.c', 'views/metrics.c',
-  'views/screen.c',
+  'views/activity.c', 'views/fetch.c', 'views/lock_tree.c', 'views/metrics.c', 'views/screen.c',
 )
 # Options, shared arguments and help.
 cmdline_sources = files('cmdline/arguments.c', 'cmdline/help.c', 'cmdline/options.c')
@@ -36,7 +35,7 @@ command_sources = files(
   'commands/apply.c', 'commands/backup.c', 'commands/check.c', 'commands/convert.c',
   'commands/create.c', 'commands/demo.c', 'commands/dump.c', 'commands/lock.c', 'commands/locks.c',
   'commands/ls.c', 'commands/main.c', 'commands/record.c', 'commands/stat.c',
-  'commands/supervise.c', 'commands/top.c', 'commands/trim.c',
+  'commands/supervise.c', 'commands/take.c', 'commands/top.c', 'commands/trim.c',
 )
 
 tools_include = include_directories('.')

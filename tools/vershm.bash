@@ -79,7 +79,7 @@ _vershm() {
     done
 
     case $option in
-    --key | --prefix) _vershm_keys "$program" "${arguments[0]-}" "$current" ;;
+    --key | --prefix | --from | --to) _vershm_keys "$program" "${arguments[0]-}" "$current" ;;
     --salvage | --socket | --token-file) _vershm_files ;;
     esac
     [[ -z $option ]] || return 0
@@ -89,14 +89,14 @@ _vershm() {
     fi
     case $command,${#arguments[@]} in
     demo,*) ;;
-    put,1 | get,1 | del,1 | add,1 | touch,1 | wait,1 | ls,1 | dump,1)
+    put,1 | get,1 | del,1 | add,1 | touch,1 | wait,1 | ls,1 | dump,1 | take,1)
         _vershm_keys "$program" "${arguments[0]}" "$current"
         ;;
-    lock,1)
+    lock,1 | take,2)
         [[ -z $dashes ]] || _vershm_offer "$current" < <(compgen -c -- "$current")
         _vershm_files
         ;;
-    *,0 | lock,* | apply,1 | load,1 | backup,1 | restore,1) _vershm_files ;;
+    *,0 | lock,* | take,* | apply,1 | load,1 | backup,1 | restore,1) _vershm_files ;;
     esac
 }
 

@@ -33,6 +33,7 @@ static const char *const loaded_keys[] = {"first", "second", "third"};
 static const struct scenario *current;
 static struct starvation *plan;
 static rlim_t address_limit;
+static bool ordered;
 
 /* The state of the working directory, in shared memory. */
 static struct {
@@ -57,7 +58,9 @@ static void reset_files(void)
     for (const struct dirent *entry; (entry = readdir(directory));)
         must(entry->d_type == DT_DIR || unlink(entry->d_name) == 0);
     closedir(directory);
-    vershm *db = store_open_at("store", NULL);
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= ordered ? VERSHM_ORDERED : 0;
+    vershm *db = store_open_at("store", &options);
     put_text(db, "text", "caf\xc3\xa9 \"au lait\"\n");
     put_text(db, "bytes\xff", "\xff\xfe");
     put_text(db, "count", "41");
@@ -355,6 +358,16 @@ Test(memory, commands_that_look)
         {.words = {"--help"}},
         {.words = {"put", "store", "--if-absnet"}, .code = 2},
     };
+    sweep_allocations(scenarios, COUNT_OF(scenarios));
+}
+
+Test(memory, commands_on_an_ordered_store)
+{
+    const struct scenario scenarios[] = {
+        {.words = {"take", "store", "long", "--", "true"}, .sampled = true},
+        {.words = {"dump", "store", "--reverse", "--limit=2"}, .sampled = true},
+    };
+    ordered = true;
     sweep_allocations(scenarios, COUNT_OF(scenarios));
 }
 

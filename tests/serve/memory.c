@@ -205,6 +205,7 @@ Test(memory, reads)
         {"GET", "/records/k", AUTHORIZED "If-None-Match: *\r\n", "", "v", "v", 304, false},
         {"GET", "/records/k", AUTHORIZED, "", NULL, NULL, 404, false},
         {"GET", "/records/k", "", "", "v", "v", 401, false},
+        {"GET", "/records?reverse=true&values=true", AUTHORIZED, "", "v", "v", 200, true},
         {"GET", "/records?limit=0", AUTHORIZED, "", "v", "v", 400, false},
         {"GET", "/metrics", AUTHORIZED, "", "v", "v", 200, true},
     };

@@ -103,23 +103,12 @@ bool buffer_try_print(struct buffer *buffer, printer *print, const void *context
     return whole;
 }
 
-bool bytes_try_copy(vershm_bytes bytes, vershm_bytes *copy)
-{
-    void *data = malloc(bytes.size ? bytes.size : 1);
-    if (!data)
-        return false;
-    if (bytes.size)
-        memcpy(data, bytes.data, bytes.size);
-    *copy = vershm_mem(data, bytes.size);
-    return true;
-}
-
 vershm_bytes bytes_copy(vershm_bytes bytes)
 {
-    vershm_bytes copy;
-    if (!bytes_try_copy(bytes, &copy))
-        out_of_memory();
-    return copy;
+    void *data = required(malloc(bytes.size ? bytes.size : 1));
+    if (bytes.size)
+        memcpy(data, bytes.data, bytes.size);
+    return vershm_mem(data, bytes.size);
 }
 
 void bytes_free(vershm_bytes bytes)

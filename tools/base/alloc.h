@@ -37,7 +37,6 @@ bool buffer_try_print(struct buffer *buffer, printer *print, const void *context
 
 /* A copy, to be freed with bytes_free(). */
 vershm_bytes bytes_copy(vershm_bytes bytes);
-bool bytes_try_copy(vershm_bytes bytes, vershm_bytes *copy);
 void bytes_free(vershm_bytes bytes);
 
 /* Bytewise, a prefix first. */

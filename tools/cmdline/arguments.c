@@ -20,12 +20,15 @@ vershm_options creation_options(const struct call *call)
     options_exclude(call, "evict", "evict-expiring");
     options_exclude(call, "evict", "no-evict");
     options_exclude(call, "evict-expiring", "no-evict");
+    options_exclude(call, "ordered", "no-ordered");
     for (const struct store_option *option = store_options; option->name; option++) {
         if (option_given(call, option->name))
             options.flags |= option->flag;
     }
     if (option_given(call, "no-evict"))
         options.flags |= VERSHM_NO_EVICT;
+    if (option_given(call, "no-ordered"))
+        options.flags |= VERSHM_UNORDERED;
     return options;
 }
 
@@ -93,4 +96,29 @@ vershm_bytes key_argument(const struct call *call)
 vershm_bytes prefix_argument(const struct call *call)
 {
     return vershm_str(call->args[1] ? call->args[1] : "");
+}
+
+static vershm_bytes bound_option(const struct call *call, const char *name)
+{
+    const char *text = option_text(call, name);
+    return vershm_str(text ? text : "");
+}
+
+vershm_range range_arguments(const struct call *call)
+{
+    vershm_range range = VERSHM_RANGE_INIT;
+    range.flags = option_given(call, "reverse") ? VERSHM_REVERSE : 0;
+    range.prefix = prefix_argument(call);
+    range.from = bound_option(call, "from");
+    range.to = bound_option(call, "to");
+    range.limit = option_uint(call, "limit", UINT64_MAX, 0);
+    /* To the library a limit of 0 is no limit, so ask for a range that holds nothing. */
+    if (option_given(call, "limit") && range.limit == 0)
+        range.from = range.to = vershm_str("0");
+    return range;
+}
+
+int conflict_exit_code(const struct call *call)
+{
+    return (int)option_uint(call, "conflict-exit-code", 255, CODE_BUSY);
 }

@@ -17,12 +17,21 @@
 #define EVICT_EXPIRING_OPTION \
     .name = "evict-expiring", .help = "The same, but only records that have an expiry"
 #define NO_EVICT_OPTION .name = "no-evict", .help = "Do not evict: at the cap, refuse writes"
+#define ORDERED_OPTION .name = "ordered", .help = "Keep the keys in order, for ranges and queues"
+#define NO_ORDERED_OPTION .name = "no-ordered", .help = "Do not keep the keys in order"
+
+#define FROM_OPTION .name = "from", .value = "K", .help = "Only keys from K on, K included"
+#define TO_OPTION .name = "to", .value = "K", .help = "Only keys before K"
+#define REVERSE_OPTION .name = "reverse", .help = "From the highest key down"
+#define LIMIT_OPTION .name = "limit", .value = "N", .help = "Stop after N records"
 
 #define TIMEOUT_OPTION \
     .name = "timeout", .value = "D", .help = "Wait this long for a locked record (default: 3s)"
 #define KEY_OPTION .name = "base64-key", .help = "KEY is in base64, as it must be to hold a NUL"
+#define CONFLICT_CODE_OPTION \
+    .name = "conflict-exit-code", .value = "N", .help = "Exit with N in place of that 4"
 
-/* Reads the options above for size, mode and eviction. */
+/* Reads the options above for size, mode, eviction and order. */
 vershm_options creation_options(const struct call *call);
 
 /* Whether they ask for eviction without a size. */
@@ -46,6 +55,11 @@ vershm_bytes key_argument(const struct call *call);
 
 /* The optional second argument. */
 vershm_bytes prefix_argument(const struct call *call);
+
+/* That prefix, and the options above for a range. */
+vershm_range range_arguments(const struct call *call);
+
+int conflict_exit_code(const struct call *call);
 
 /* Refuses a key or lock name of the wrong size. */
 void require_key_size(const struct call *call, vershm_bytes key);

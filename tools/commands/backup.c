@@ -87,8 +87,8 @@ const struct command restore_command = {
     .usage = "FILE STORE [--max-size S] [--mode MODE] [OPTION...]",
     .summary = "Make a store from a backup",
     .details = "Makes a new store with the backup's records, versions and deadlines, and a new\n"
-               "id. It evicts as the original did, unless an option says otherwise. Never\n"
-               "overwrites. A damaged or cut backup exits with 5 and leaves no store.\n",
+               "id. It evicts and is ordered as the original, unless an option says otherwise.\n"
+               "Never overwrites. A damaged or cut backup exits with 5 and leaves no store.\n",
     .example = "vershm restore /var/backups/shop.bak /dev/shm/shop --mode 660\n",
     .options =
         (const struct option_spec[]){
@@ -97,6 +97,8 @@ const struct command restore_command = {
             {EVICT_OPTION},
             {EVICT_EXPIRING_OPTION},
             {NO_EVICT_OPTION},
+            {ORDERED_OPTION},
+            {NO_ORDERED_OPTION},
             {0},
         },
     .min_args = 2,

@@ -14,6 +14,7 @@ extern const struct command ls_command;
 extern const struct command apply_command;
 extern const struct command wait_command;
 extern const struct command lock_command;
+extern const struct command take_command;
 extern const struct command stat_command;
 extern const struct command locks_command;
 extern const struct command top_command;

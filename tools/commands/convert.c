@@ -16,7 +16,7 @@ static int run_convert(const struct call *call)
 const struct command convert_command = {
     .name = "convert",
     .usage = "STORE [--max-size S] [OPTION...]",
-    .summary = "Change a store's format, cap or eviction",
+    .summary = "Change a store's format, cap, eviction or order",
     .details = "Rewrites the store in the present format, which release 1.0 cannot open. Its\n"
                "records, versions, deadlines, id and mode stay, and so do the options not named.\n"
                "Needs room for a second copy. Exits with 4 while anyone has the store open for\n"
@@ -29,6 +29,8 @@ const struct command convert_command = {
             {EVICT_OPTION},
             {EVICT_EXPIRING_OPTION},
             {NO_EVICT_OPTION},
+            {ORDERED_OPTION},
+            {NO_ORDERED_OPTION},
             {0},
         },
     .min_args = 1,

@@ -9,8 +9,8 @@
 
 enum { CAP_STEP_BYTES = 64 << 10 }; /* A store rounds its cap down to a multiple of this. */
 
-/* Says which of the options given the store does not have. Only the wrong kind of eviction is a
- * failure: it decides whether records are lost. */
+/* Says which of the options given the store does not have. The cap and the mode are no failure.
+ * Eviction decides whether records are lost, and order whether a queue works. */
 static int compare(const struct call *call, const vershm_options *asked, const vershm_stats *found)
 {
     const char *path = call->args[0];
@@ -38,7 +38,7 @@ static int run_create(const struct call *call)
     vershm_options asked = creation_options(call);
     if (lacks_cap(&asked))
         usage_error(call->command, "--%s needs --max-size, the size at which eviction begins",
-                    label_options(asked.flags).text);
+                    label_options(asked.flags & ~(uint32_t)VERSHM_ORDERED).text);
     /* To find that it is there already takes no write permission. */
     const char *path = call->args[0];
     bool existed = access(path, F_OK) == 0;
@@ -68,15 +68,17 @@ const struct command create_command = {
     .summary = "Make a store",
     .details = "Makes an empty store, which grows as it fills. To evict, it needs --max-size.\n"
                "If the store is there already, this changes nothing, and says which options it\n"
-               "lacks. It then succeeds, but exits with 5 if the store does not evict as asked.\n",
+               "lacks. It exits with 5 if those include eviction or order, and otherwise with 0.\n",
     .example = "vershm create /dev/shm/shop --max-size 1G --mode 660\n"
-               "vershm create /dev/shm/cache --max-size 64M --evict\n",
+               "vershm create /dev/shm/cache --max-size 64M --evict\n"
+               "vershm create /dev/shm/jobs --ordered\n",
     .options =
         (const struct option_spec[]){
             {MAX_SIZE_OPTION},
             {MODE_OPTION},
             {EVICT_OPTION},
             {EVICT_EXPIRING_OPTION},
+            {ORDERED_OPTION},
             {0},
         },
     .min_args = 1,

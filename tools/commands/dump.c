@@ -9,32 +9,19 @@
 #include "commands/commands.h"
 #include "formats/input.h"
 #include "formats/json.h"
-#include "views/fetch.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 #include <unistd.h>
 
 struct dump {
-    vershm *db;
-    struct buffer value;
     struct progress progress;
     uint64_t records;
 };
 
-/* A scan gives no deadline, and one that was read apart might belong to another value. */
-static vershm_status dump_record(vershm_bytes key, vershm_bytes value, uint64_t version,
-                                 void *context)
+static vershm_status dump_record(const vershm_record *record, void *context)
 {
-    (void)value, (void)version;
     struct dump *dump = context;
-    vershm_record record;
-    vershm_status status = fetch_record(dump->db, key, &dump->value, &record);
-    if (status == VERSHM_CANCELLED)
-        out_of_memory();
-    if (status != VERSHM_OK)
-        return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
-    write_json_record(stdout, &record);
+    write_json_record(stdout, record);
     if (output_failed())
         return VERSHM_CANCELLED;
     progress_update(&dump->progress, ++dump->records, 0);
@@ -43,11 +30,11 @@ static vershm_status dump_record(vershm_bytes key, vershm_bytes value, uint64_t 
 
 static int run_dump(const struct call *call)
 {
+    vershm_range range = range_arguments(call);
     vershm *db = open_reader(call);
-    struct dump dump = {.db = db, .progress = progress_start(on_terminal() ? NULL : "dumping")};
-    vershm_status status = vershm_scan_keys(db, prefix_argument(call), dump_record, &dump);
+    struct dump dump = {.progress = progress_start(on_terminal() ? NULL : "dumping")};
+    vershm_status status = vershm_scan_range(db, &range, dump_record, &dump);
     progress_clear(&dump.progress);
-    free(dump.value.data);
     int code = status == VERSHM_CANCELLED ? CODE_DONE : report(status);
     vershm_close(db);
     return code;
@@ -55,14 +42,18 @@ static int run_dump(const struct call *call)
 
 const struct command dump_command = {
     .name = "dump",
-    .usage = "STORE [PREFIX]",
+    .usage = "STORE [PREFIX] [OPTION...]",
     .summary = "Print records as JSON Lines",
     .details =
         "Prints {\"key\":...,\"value\":...,\"version\":...} for each record whose key begins\n"
-        "with PREFIX, in no order; key_base64 and value_base64 hold what is not UTF-8.\n"
-        "A record that expires also has expires_at_ms, in Unix time.\n"
+        "with PREFIX, sorted bytewise by key; key_base64 and value_base64 hold what is\n"
+        "not UTF-8. A record that expires also has expires_at_ms, in Unix time.\n"
         "Each record is whole, but only 'vershm backup' takes one point in time.\n",
-    .example = "vershm dump /dev/shm/shop book/ > books.jsonl\n",
+    .example = "vershm dump /dev/shm/shop book/ > books.jsonl\n"
+               "vershm dump /dev/shm/shop --from order/2026-01 --to order/2026-04\n",
+    .options =
+        (const struct option_spec[]){
+            {FROM_OPTION}, {TO_OPTION}, {REVERSE_OPTION}, {LIMIT_OPTION}, {0}},
     .min_args = 1,
     .max_args = 2,
     .run = run_dump,

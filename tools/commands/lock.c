@@ -78,7 +78,7 @@ static vershm_status acquire(vershm_txn *txn, const struct request *request)
 static int run_lock(const struct call *call)
 {
     check_usage(call);
-    int conflict_code = (int)option_uint(call, "conflict-exit-code", 255, CODE_BUSY);
+    int conflict_code = conflict_exit_code(call);
     int32_t timeout_ms = option_duration_ms(call, "timeout", VERSHM_FOREVER);
     vershm *db = open_writer(call);
     struct request request = {
@@ -94,7 +94,7 @@ static int run_lock(const struct call *call)
     free(request.names.items);
     free(request.keys.items);
     if (code == CODE_DONE)
-        code = supervise(call->args + 1);
+        code = supervise(call->args + 1, NULL);
     else if (code == CODE_BUSY)
         code = conflict_code;
     vershm_abort(txn);
@@ -121,7 +121,7 @@ const struct command lock_command = {
             {.name = "timeout",
              .value = "D",
              .help = "Exit with 4 after this long (default: never)"},
-            {.name = "conflict-exit-code", .value = "N", .help = "Exit with N in place of that 4"},
+            {CONFLICT_CODE_OPTION},
             {0},
         },
     .min_args = 1,

@@ -21,6 +21,7 @@ static const struct command *const commands[] = {
     &apply_command,
     &wait_command,
     &lock_command,
+    &take_command,
     &stat_command,
     &locks_command,
     &top_command,
@@ -48,6 +49,7 @@ static const struct {
     {"new", "create"},      {"info", "stat"},      {"export", "dump"},  {"import", "load"},
     {"fsck", "check"},      {"watch", "wait"},     {"expire", "touch"}, {"persist", "touch"},
     {"upgrade", "convert"}, {"resize", "convert"}, {"compact", "trim"}, {"vacuum", "trim"},
+    {"pop", "take"},        {"dequeue", "take"},
 };
 
 /* Says why not, if it gives NULL. */

@@ -10,7 +10,6 @@
 #include "serve/access.h"
 #include "serve/listener.h"
 #include "serve/server.h"
-#include "views/metrics.h"
 
 #include <errno.h>
 #include <locale.h>
@@ -166,19 +165,6 @@ static int serve_until_stopped(const struct gateway *gateway, const struct setti
     return code;
 }
 
-/* A listing reads each record for its deadline. Through a handle that can write, that would make
- * them all look used, and eviction could no longer tell which to keep. */
-static int open_for_listing(struct gateway *gateway, const char *path)
-{
-    gateway->listing_db = gateway->db;
-    if (gateway->read_only || !store_evicts(gateway->db))
-        return CODE_DONE;
-    int code = open_store(path, VERSHM_RDONLY, &gateway->listing_db);
-    if (code == CODE_DONE && vershm_is_unlinked(gateway->db))
-        return fail(CODE_SYSTEM, "%s was removed or replaced while it was being opened", path);
-    return code;
-}
-
 static int listen_and_serve(const struct gateway *gateway, const struct settings *settings,
                             const sigset_t *signals)
 {
@@ -197,11 +183,7 @@ static int serve_store(struct gateway *gateway, const struct settings *settings)
     sigset_t signals = block_stop_signals();
     int code = report_file(vershm_open(settings->store_path, &settings->store, &gateway->db));
     if (code == CODE_DONE)
-        code = open_for_listing(gateway, settings->store_path);
-    if (code == CODE_DONE)
         code = listen_and_serve(gateway, settings, &signals);
-    if (gateway->listing_db != gateway->db)
-        vershm_close(gateway->listing_db);
     vershm_close(gateway->db);
     return code;
 }
@@ -253,9 +235,10 @@ const struct command serve_command = {
     .summary = "Serve the records over HTTP, with versions as ETags",
     .details = "Answers GET, HEAD, PUT, PATCH (JSON Merge Patch) and DELETE at /records/KEY,\n"
                "with If-Match and If-None-Match. The header Vershm-TTL sets and reports a\n"
-               "record's seconds to live. /records?prefix=P&limit=N lists keys, and /metrics is\n"
-               "for Prometheus. Prints its address once it listens. SIGTERM or SIGINT finishes\n"
-               "the requests under way and stops it.\n"
+               "record's seconds to live. /records?prefix=P&limit=N lists keys; it also takes\n"
+               "after=K, before=K, reverse=true and values=true. /metrics is for Prometheus.\n"
+               "Prints its address once it listens. SIGTERM or SIGINT finishes the requests\n"
+               "under way and stops it.\n"
                "\n"
                "Every user of this host can reach a port: keep them out with --socket or\n"
                "--token-file.\n",

@@ -62,9 +62,10 @@ const struct command stat_command = {
     .name = "stat",
     .usage = "STORE [--json | --prometheus]",
     .summary = "Print sizes and counters",
-    .details = "Prints the number of records, the space used, free and trimmed, the live\n"
-               "clients, the store's format and options, and the commits, conflicts, lock waits,\n"
-               "timeouts, deadlocks, recoveries, expirations and evictions since it was made.\n",
+    .details = "Prints the number of records, the space used, free and trimmed, the size of an\n"
+               "ordered store's tree, the live clients, the store's format and options, and the\n"
+               "commits, conflicts, lock waits, timeouts, deadlocks, recoveries, expirations and\n"
+               "evictions since it was made.\n",
     .example = "vershm stat /dev/shm/shop --json\n",
     .options =
         (const struct option_spec[]){

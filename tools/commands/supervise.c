@@ -4,6 +4,9 @@
  * keeper stands between: it hears of the wrapper's death, adopts all orphans below it, and kills
  * them. If the keeper is the one killed, the wrapper does the same.
  *
+ * A lock of the wrapper's is free as soon as the wrapper is killed, before the keeper has done
+ * that. With a struct holder, the keeper has the lock instead, and lets it go afterwards.
+ *
  * All stay in the caller's process group, so that the terminal and job control work as usual. */
 #include "commands/supervise.h"
 
@@ -21,11 +24,12 @@
 #include <unistd.h>
 
 /* From the wrapper, with a signal to pass on as its value; from the kernel, at the wrapper's death.
- * The keeper heeds no other, or one sent to the whole group would be passed on once more. */
+ * The keeper heeds no other, or one sent to the whole group would be passed on once more. The value
+ * is negated for a signal that a running COMMAND has had from the terminal. */
 #define KEEPER_SIGNAL SIGRTMIN
 
 enum { CODE_CANNOT_RUN = 126, CODE_NOT_FOUND = 127, CODE_SIGNALLED = 128 };
-enum { GRACE_MS = 1000, GRACE_POLL_MS = 5 };
+enum { GRACE_MS = 1000, GRACE_POLL_MS = 5, ACQUIRE_POLL_MS = 100 };
 
 static const int passed_on[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM};
 
@@ -125,7 +129,8 @@ static int keep(pid_t command, pid_t wrapper)
             return shell_code(status);
         }
         siginfo_t info;
-        if (sigwaitinfo(&heeded, &info) == KEEPER_SIGNAL && info.si_code == SI_QUEUE) {
+        if (sigwaitinfo(&heeded, &info) == KEEPER_SIGNAL && info.si_code == SI_QUEUE &&
+            info.si_value.sival_int > 0) {
             int passed = info.si_value.sival_int;
             told_to_end |= passed == SIGTERM || passed == SIGINT || passed == SIGQUIT;
             kill(command, passed);
@@ -136,14 +141,11 @@ static int keep(pid_t command, pid_t wrapper)
     return CODE_SYSTEM;
 }
 
-static int run_keeper(char **argv, pid_t wrapper, const struct inheritance *inherited)
+static int run_command(char **argv, pid_t wrapper, const struct inheritance *inherited)
 {
     sigset_t all;
     sigfillset(&all);
     sigprocmask(SIG_SETMASK, &all, NULL);
-    prctl(PR_SET_NAME, "lock-keeper"); /* Killing every "vershm" must leave it to do its work. */
-    prctl(PR_SET_CHILD_SUBREAPER, 1);
-    prctl(PR_SET_PDEATHSIG, KEEPER_SIGNAL);
     if (getppid() != wrapper)
         return CODE_SYSTEM;
     pid_t keeper = getpid();
@@ -153,6 +155,53 @@ static int run_keeper(char **argv, pid_t wrapper, const struct inheritance *inhe
     if (command == 0)
         become_command(argv, keeper, inherited);
     return keep(command, wrapper);
+}
+
+/* Whether the wrapper has died, or has had a signal that the caller neither ignores nor blocks. */
+static bool is_called_off(pid_t wrapper, const struct inheritance *inherited)
+{
+    sigset_t heeded;
+    sigemptyset(&heeded);
+    sigaddset(&heeded, KEEPER_SIGNAL);
+    siginfo_t info;
+    while (sigtimedwait(&heeded, &info, &(struct timespec){0}) == KEEPER_SIGNAL) {
+        int passed = info.si_code == SI_QUEUE ? abs(info.si_value.sival_int) : 0;
+        struct sigaction action;
+        if (passed && sigaction(passed, NULL, &action) == 0 && action.sa_handler != SIG_IGN &&
+            !sigismember(&inherited->mask, passed))
+            interrupt_note(passed);
+    }
+    return interrupted() || getppid() != wrapper;
+}
+
+/* SIGTSTP is not blocked during the wait, or COMMAND could start after a Ctrl-Z. */
+static int hold_and_run(char **argv, const struct holder *holder, pid_t wrapper,
+                        const struct inheritance *inherited)
+{
+    int code = CODE_SYSTEM;
+    enum attempt attempt = ATTEMPT_PENDING;
+    while (attempt == ATTEMPT_PENDING && !is_called_off(wrapper, inherited))
+        attempt = holder->acquire(holder->context, ACQUIRE_POLL_MS, &code);
+    bool runs = attempt == ATTEMPT_HOLDS && !is_called_off(wrapper, inherited);
+    if (runs)
+        code = run_command(argv, wrapper, inherited);
+    /* What has changed its user cannot be killed, so the lock is held until it ends. */
+    while (getppid() != wrapper && wait(NULL) > 0)
+        continue;
+    code = holder->release(holder->context, runs && code == CODE_DONE, code);
+    if (getppid() == wrapper)
+        interrupt_deliver();
+    return code;
+}
+
+static int run_keeper(char **argv, const struct holder *holder, pid_t wrapper,
+                      const struct inheritance *inherited)
+{
+    prctl(PR_SET_NAME, "lock-keeper"); /* Killing every "vershm" must leave it to do its work. */
+    prctl(PR_SET_CHILD_SUBREAPER, 1);
+    prctl(PR_SET_PDEATHSIG, KEEPER_SIGNAL);
+    return holder ? hold_and_run(argv, holder, wrapper, inherited)
+                  : run_command(argv, wrapper, inherited);
 }
 
 static int await_keeper(pid_t keeper, const sigset_t *heeded, bool adopts)
@@ -166,18 +215,21 @@ static int await_keeper(pid_t keeper, const sigset_t *heeded, bool adopts)
             continue;
         saw_interrupt |= taken == SIGINT;
         /* The terminal sends its keys' signals to COMMAND itself, but a hangup maybe just to us. */
-        if (info.si_code != SI_KERNEL || (taken != SIGINT && taken != SIGQUIT))
-            sigqueue(keeper, KEEPER_SIGNAL, (union sigval){.sival_int = taken});
+        bool typed = info.si_code == SI_KERNEL && (taken == SIGINT || taken == SIGQUIT);
+        sigqueue(keeper, KEEPER_SIGNAL, (union sigval){.sival_int = typed ? -taken : taken});
     }
     if (WIFSIGNALED(status) && adopts)
         kill_descendants();
+    /* The keeper blocks these, so it has raised this one itself: it ended a wait. */
+    if (WIFSIGNALED(status) && sigismember(heeded, WTERMSIG(status)))
+        interrupt_note(WTERMSIG(status));
     /* A shell leaves its loop at Ctrl-C only if its child died of it. */
     if (saw_interrupt && shell_code(status) == CODE_SIGNALLED + SIGINT)
         interrupt_note(SIGINT);
     return shell_code(status);
 }
 
-int supervise(char **argv)
+int supervise(char **argv, const struct holder *holder)
 {
     processes = opendir("/proc");
     if (!processes && errno != ENOENT && errno != EACCES)
@@ -202,7 +254,7 @@ int supervise(char **argv)
     pid_t keeper = fork();
     if (keeper < 0)
         return fail(CODE_SYSTEM, "cannot start %s: %s", argv[0], strerror(errno));
-    if (keeper == 0)
-        exit(run_keeper(argv, wrapper, &inherited)); /* Closes the store for a killed wrapper. */
+    if (keeper == 0) /* The exit closes the store for a killed wrapper. */
+        exit(run_keeper(argv, holder, wrapper, &inherited));
     return await_keeper(keeper, &heeded, adopts);
 }

@@ -59,6 +59,19 @@ void write_json_record(FILE *out, const vershm_record *record)
     fputs("}\n", out);
 }
 
+void write_json_row(FILE *out, const vershm_record *record, bool with_value)
+{
+    fputc('{', out);
+    write_json_bytes(out, "key", record->key);
+    if (with_value) {
+        fputc(',', out);
+        write_json_bytes(out, "value", record->value);
+    }
+    fprintf(out, ",\"version\":%" PRIu64 ",\"size\":%zu", record->version, record->value.size);
+    write_json_expiry(out, record->expires_at_ms);
+    fputc('}', out);
+}
+
 static int append_piece(const char *piece, size_t size, void *out)
 {
     buffer_append(out, vershm_mem(piece, size));

@@ -15,6 +15,9 @@ void write_json_expiry(FILE *out, int64_t expires_at_ms);
 /* One line of a dump. */
 void write_json_record(FILE *out, const vershm_record *record);
 
+/* One object of a listing, with no newline. */
+void write_json_row(FILE *out, const vershm_record *record, bool with_value);
+
 /* Appends the value as compact text. */
 void append_json(struct buffer *out, const json_t *json);
 

@@ -13,7 +13,6 @@
 /* Constant while the server runs. */
 struct gateway {
     vershm *db;
-    vershm *listing_db; /* A handle whose reads do not count as use of a record. It may be db. */
     char *token;        /* NULL if none is asked for. */
     const char **hosts; /* Names that a Host header may give beside the server's own. NULL last. */
     bool read_only;

@@ -8,6 +8,8 @@ const struct metric metrics[] = {
     {"max_bytes", METRIC_BYTES, offsetof(vershm_stats, max_bytes), "Cap on the size of the file."},
     {"used_bytes", METRIC_BYTES, offsetof(vershm_stats, used_bytes),
      "Taken by records, the index and the control region."},
+    {"tree_bytes", METRIC_BYTES, offsetof(vershm_stats, tree_bytes),
+     "Used to keep the keys in order."},
     {"free_bytes", METRIC_BYTES, offsetof(vershm_stats, free_bytes), "Free within the file."},
     {"fragment_bytes", METRIC_BYTES, offsetof(vershm_stats, fragment_bytes),
      "Free, but in partly used pages."},
@@ -35,6 +37,7 @@ const struct metric metrics[] = {
 const struct store_option store_options[] = {
     {"evict", VERSHM_EVICT},
     {"evict-expiring", VERSHM_EVICT_EXPIRING},
+    {"ordered", VERSHM_ORDERED},
     {0},
 };
 
