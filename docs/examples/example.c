@@ -42,13 +42,20 @@ static void remove_store(void)
 
 vershm *example_open(void)
 {
+    return example_open_with(0);
+}
+
+vershm *example_open_with(uint32_t flags)
+{
     vershm *db;
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= flags;
     setvbuf(stdout, NULL, _IOLBF, 0); /* Otherwise fork would duplicate buffered lines. */
     expect(mkdtemp(directory) != NULL, "/dev/shm is writable");
     snprintf(path, sizeof path, "%s/store", directory);
     creator = getpid();
     atexit(remove_store);
-    must(vershm_open(path, NULL, &db));
+    must(vershm_open(path, &options, &db));
     return db;
 }
 

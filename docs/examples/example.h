@@ -13,6 +13,8 @@ void expect(bool holds, const char *claim);
 
 /* Creates a store under /dev/shm, which is deleted when this process exits. */
 vershm *example_open(void);
+/* The same, with a store's own options, such as VERSHM_ORDERED. */
+vershm *example_open_with(uint32_t flags);
 
 /* Checks the store's invariants and closes it. */
 void example_close(vershm *db);

@@ -1,57 +1,71 @@
-/* Each worker takes a job that nobody else has locked (SKIP LOCKED). One commit removes the job and
+/* Producers put jobs under a prefix of an ordered store. Each worker sleeps until there is a job
+ * that nobody else has locked, and takes the first (SKIP LOCKED). One commit removes the job and
  * records its result. If a worker dies, its lock is released and its writes are discarded, so each
  * job is completed exactly once. */
 #include "example.h"
 
+#include <inttypes.h>
 #include <signal.h>
-#include <unistd.h>
 
-enum { JOBS = 20, WORKERS = 6, DOOMED = 3 };
+enum { PRODUCERS = 2, JOBS_EACH = 15, JOBS = PRODUCERS * JOBS_EACH, WORKERS = 6, DOOMED = 3 };
 
-static char names[JOBS][16];
-static vershm_bytes jobs[JOBS];
-
-static vershm_status do_one_job(vershm_txn *txn, void *worker)
+static bool produce(vershm *db)
 {
-    size_t job;
-    int64_t amount, total;
-    vershm_status status = vershm_lock_any(txn, jobs, JOBS, VERSHM_PESSIMISTIC_WRITE, &job);
-    meet_other_workers(); /* Each holds a job of its own. */
-    if (status != VERSHM_OK || (status = txn_get_number(txn, jobs[job], &amount)) != VERSHM_OK ||
-        (status = vershm_txn_delete(txn, jobs[job], VERSHM_ANY)) != VERSHM_OK)
-        return status;
-
-    if (*(int *)worker < DOOMED)
-        raise(SIGKILL);
-
-    status = txn_get_number(txn, vershm_str("total"), &total);
-    return status != VERSHM_OK ? status : txn_put_number(txn, vershm_str("total"), total + amount);
-}
-
-static bool work(vershm *db, int worker)
-{
-    vershm_status status;
-    while ((status = vershm_transact(db, do_one_job, &worker, NULL)) != VERSHM_NOT_FOUND) {
-        if (status == VERSHM_BUSY)
-            usleep(1000); /* The remaining jobs are locked, but their workers may still die. */
-        else
-            must(status);
+    for (int i = 0; i < JOBS_EACH; i++) {
+        int64_t id;
+        char key[32];
+        must(vershm_add(db, vershm_str("last id"), 1, 1, INT64_MAX, &id));
+        snprintf(key, sizeof key, "job/%019" PRId64, id); /* At a fixed width, ids sort in order. */
+        put_number(db, vershm_str(key), INT64_C(1) << (id - 1)); /* One bit of the total. */
+        if (i + 1 == WORKERS)
+            meet_other_workers(); /* There is a job for each of them. */
     }
     return true;
 }
 
+static vershm_status do_one_job(vershm_txn *txn, void *doomed)
+{
+    char key[VERSHM_MAX_KEY_SIZE];
+    size_t key_size;
+    vershm_range queue = VERSHM_RANGE_INIT;
+    queue.prefix = vershm_str("job/");
+    vershm_status status =
+        vershm_lock_next(txn, &queue, VERSHM_PESSIMISTIC_WRITE, VERSHM_FOREVER, key, &key_size);
+    meet_other_workers(); /* Each holds a job of its own. */
+    if (status != VERSHM_OK)
+        return status;
+
+    int64_t amount;
+    vershm_bytes job = vershm_mem(key, key_size);
+    if ((status = txn_get_number(txn, job, &amount)) != VERSHM_OK ||
+        (status = vershm_txn_delete(txn, job, VERSHM_ANY)) != VERSHM_OK)
+        return status;
+
+    if (*(bool *)doomed)
+        raise(SIGKILL);
+
+    return vershm_txn_add(txn, vershm_str("total"), amount, 0, INT64_MAX, VERSHM_NO_EXPIRY, NULL);
+}
+
+/* A real worker would go on for ever. These stop after their share, so that the example ends. */
+static bool work(vershm *db, bool doomed)
+{
+    for (int i = 0; i < JOBS / (WORKERS - DOOMED); i++)
+        must(vershm_transact(db, do_one_job, &doomed, NULL));
+    return true;
+}
+
+static bool produce_or_work(vershm *db, int process)
+{
+    return process < PRODUCERS ? produce(db) : work(db, process < PRODUCERS + DOOMED);
+}
+
 int main(void)
 {
-    vershm *db = example_open();
-    put_number(db, vershm_str("total"), 0);
-    for (int job = 0; job < JOBS; job++) {
-        snprintf(names[job], sizeof names[job], "job/%d", job);
-        jobs[job] = vershm_str(names[job]);
-        put_number(db, jobs[job], INT64_C(1) << job); /* Each job is one bit of the total. */
-    }
-
-    expect(run_workers(db, WORKERS, work) == WORKERS - DOOMED, "the doomed workers die");
-    expect(get_number(db, vershm_str("total")) == (1 << JOBS) - 1, "each job counts once");
+    vershm *db = example_open_with(VERSHM_ORDERED);
+    int survivors = run_workers(db, PRODUCERS + WORKERS, produce_or_work);
+    expect(survivors == PRODUCERS + WORKERS - DOOMED, "the doomed workers die");
+    expect(get_number(db, vershm_str("total")) == (INT64_C(1) << JOBS) - 1, "each job counts once");
     printf("%d jobs completed once each; %d workers died in the middle of one\n", JOBS, DOOMED);
     example_close(db);
 }
