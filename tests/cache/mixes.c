@@ -1,6 +1,7 @@
 /* The bounds on space and on work, under seeded mixes of sizes, deletes, expiry and frozen
  * processes. A run is a series of phases, each with its own sizes, lifetimes, choice of what to
- * delete, and amount of data to hold. Each test prints the worst that it has seen.
+ * delete, and amount of data to hold. Every other run has an ordered store. Each test prints the
+ * worst that it has seen.
  *
  * Live data is the keys and values of the records that exist, plus RECORD_BYTES for each. */
 #include "harness/cache.h"
@@ -67,9 +68,11 @@ struct run {
     struct worst worst;
 };
 
+static bool ordered; /* Then each key counts twice. */
+
 static uint64_t weight(size_t size)
 {
-    return sizeof(uint64_t) + size + RECORD_BYTES;
+    return sizeof(uint64_t) * (ordered ? 2 : 1) + size + RECORD_BYTES;
 }
 
 static size_t draw_size(const struct phase *phase, rng *random)
@@ -307,7 +310,8 @@ static void run_once(unsigned index, void *context)
 {
     struct task *task = context;
     struct run *run = shared_alloc(sizeof *run);
-    run->db = store_open_capped(task->capped ? CAP : 0);
+    ordered = (index + test_seed()) % 2;
+    run->db = store_open_with(ordered ? VERSHM_ORDERED : 0, task->capped ? CAP : 0);
     run->capped = task->capped;
     run->random = rng_new(2 * index + task->capped);
     run->worst.refused_percent = 100;

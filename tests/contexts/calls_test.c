@@ -16,6 +16,8 @@ struct arguments {
     const vershm_observer *observer;
     vershm_body *body;
     vershm_visitor *visit;
+    vershm_record_visitor *visit_record;
+    size_t *key_size;
     vershm_client_visitor *visit_client;
     vershm_lock_visitor *visit_lock;
     vershm_contention_visitor *visit_contended;
@@ -23,6 +25,8 @@ struct arguments {
 
 /* Results. */
 static char buffer[16];
+static char next_key[VERSHM_MAX_KEY_SIZE];
+static size_t next_key_size;
 static int64_t number;
 static uint64_t version;
 static vershm *opened;
@@ -48,6 +52,7 @@ static vershm_stats stats = VERSHM_STATS_INIT;
     CALL(vershm_delete_prefix, with->key, NULL)                               \
     CALL(vershm_scan, with->key, with->visit, NULL)                           \
     CALL(vershm_scan_keys, with->key, with->visit, NULL)                      \
+    CALL(vershm_scan_range, NULL, with->visit_record, NULL)                   \
     CALL(vershm_begin, with->begun)                                           \
     CALL(vershm_transact, with->body, NULL, NULL)                             \
     CALL(vershm_context_open, with->flags, VERSHM_NOWAIT, &opened)            \
@@ -64,6 +69,7 @@ static vershm_stats stats = VERSHM_STATS_INIT;
 
 #define CALLS_ON_A_TXN(CALL)                                                \
     CALL(vershm_txn_get, with->key, buffer, sizeof buffer, NULL)            \
+    CALL(vershm_txn_scan_range, NULL, with->visit_record, NULL)             \
     CALL(vershm_txn_put, with->key, VALUE, VERSHM_ANY)                      \
     CALL(vershm_txn_put_ttl, with->key, VALUE, VERSHM_ANY, INT32_MAX)       \
     CALL(vershm_txn_put_until, with->key, VALUE, VERSHM_ANY, INT64_MAX - 1) \
@@ -72,6 +78,7 @@ static vershm_stats stats = VERSHM_STATS_INIT;
     CALL(vershm_lock, with->key, EXCLUSIVE, PATIENCE_MS)                    \
     CALL(vershm_lock_all, &with->key, 1, EXCLUSIVE, PATIENCE_MS)            \
     CALL(vershm_lock_any, &with->key, 1, EXCLUSIVE, NULL)                   \
+    CALL(vershm_lock_next, NULL, EXCLUSIVE, 0, next_key, with->key_size)    \
     CALL(vershm_lock_name, with->key, EXCLUSIVE, PATIENCE_MS)               \
     CALL(vershm_commit_versions, &with->key, 1, &version)
 
@@ -110,6 +117,16 @@ static const struct call calls[] = {
 #define for_each_call(call) \
     for (const struct call *(call) = calls; (call) < calls + COUNT_OF(calls); (call)++)
 
+/* Some calls need an ordered store. */
+static void create_ordered_store(void)
+{
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= VERSHM_ORDERED;
+    vershm_close(store_open_at(store_path(), &options));
+}
+
+TestSuite(calls, .init = create_ordered_store);
+
 static bool is_listed(const char *name)
 {
     for_each_call (call)
@@ -146,6 +163,12 @@ static vershm_status visit(vershm_bytes key, vershm_bytes value, uint64_t seen, 
     return VERSHM_OK;
 }
 
+static vershm_status visit_record(const vershm_record *seen, void *context)
+{
+    (void)seen, (void)context;
+    return VERSHM_OK;
+}
+
 static vershm_status visit_client(const vershm_client *client, void *context)
 {
     (void)client, (void)context;
@@ -175,6 +198,8 @@ static struct arguments good_arguments(vershm *db, const struct call *call)
         .path = temp_path("backup"),
         .body = write_in_txn,
         .visit = visit,
+        .visit_record = visit_record,
+        .key_size = &next_key_size,
         .visit_client = visit_client,
         .visit_lock = visit_lock,
         .visit_contended = visit_contended,

@@ -121,6 +121,54 @@ static void create_and_close(void)
     close_store(db);
 }
 
+/* Ranges */
+
+static vershm_status count_in_range(const vershm_record *record, void *count)
+{
+    return count_record(record->key, record->value, record->version, count);
+}
+
+static vershm_status lock_next(vershm_txn *txn, int32_t timeout_ms)
+{
+    char key[VERSHM_MAX_KEY_SIZE];
+    size_t size;
+    return vershm_lock_next(txn, NULL, VERSHM_PESSIMISTIC_WRITE, timeout_ms, key, &size);
+}
+
+static vershm_status insert_scan_and_lock(vershm_txn *txn, void *count)
+{
+    *(uint64_t *)count = 0;
+    vershm_status status = vershm_txn_put(txn, vershm_str("b"), vershm_str(""), VERSHM_ABSENT);
+    if (status == VERSHM_OK)
+        status = vershm_txn_scan_range(txn, NULL, count_in_range, count);
+    return status ? status : lock_next(txn, VERSHM_NOWAIT);
+}
+
+/* Other scenarios fail the opening and the closing. */
+static void read_ranges(void)
+{
+    uint64_t count;
+    vershm_range few = {.struct_size = sizeof few, .to = number_key(3)};
+    db = store_open_read_only();
+    attempt((count = 0, vershm_scan_range(db, &few, count_in_range, &count)));
+    must_eq(count, 3);
+    vershm_close(db);
+
+    vershm_txn *txn;
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= VERSHM_ORDERED;
+    db = store_open_at("store", &options);
+    must_ok(vershm_begin(db, &txn));
+    attempt_for(lock_next(txn, 1), VERSHM_TIMEOUT);
+    vershm_abort(txn);
+    attempt(insert_row(0, SMALL));
+    attempt(vershm_transact(db, insert_scan_and_lock, &count, NULL));
+    must_eq(count, 2);
+    attempt((count = 0, vershm_scan_range(db, NULL, count_in_range, &count)));
+    must_eq(count, 2);
+    vershm_close(db);
+}
+
 /* Backup, restore and salvage */
 
 static void copy_store(void)
@@ -324,6 +372,16 @@ Test(faults, system_calls_in_the_life_of_a_store)
 Test(faults, allocations_in_the_life_of_a_store)
 {
     sweep(create_fill_and_read, FAULT_ALLOCATION);
+}
+
+Test(faults, system_calls_in_ranges)
+{
+    sweep(read_ranges, FAULT_SYSTEM_CALL);
+}
+
+Test(faults, allocations_in_ranges)
+{
+    sweep(read_ranges, FAULT_ALLOCATION);
 }
 
 Test(faults, deaths_from_creation_to_close)

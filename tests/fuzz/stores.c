@@ -55,8 +55,9 @@ static void relabel_as_first_format(void)
 
 static vershm *create_store(enum species species)
 {
-    static const uint32_t flags[SPECIES_COUNT] = {
-        [SPECIES_EVICTING] = VERSHM_EVICT, [SPECIES_EVICTING_EXPIRING] = VERSHM_EVICT_EXPIRING};
+    static const uint32_t flags[SPECIES_COUNT] = {[SPECIES_EVICTING] = VERSHM_EVICT,
+                                                  [SPECIES_EVICTING_EXPIRING] =
+                                                      VERSHM_EVICT_EXPIRING | VERSHM_ORDERED};
     vershm *db;
     require(open_store(MADE, VERSHM_CREATE | flags[species], &db) == VERSHM_OK);
     if (species == SPECIES_FIRST_FORMAT) {

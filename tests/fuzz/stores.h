@@ -10,8 +10,8 @@ enum species {
     SPECIES_FIRST_FORMAT,
     /* Format 2, with holes, and records that have expired or will. */
     SPECIES_PLAIN,
-    SPECIES_EVICTING, /* These two have evicted. */
-    SPECIES_EVICTING_EXPIRING,
+    SPECIES_EVICTING,          /* These two have evicted. */
+    SPECIES_EVICTING_EXPIRING, /* It is ordered too. */
     SPECIES_COUNT
 };
 

@@ -42,6 +42,11 @@ static vershm_status visit_record(vershm_bytes key, vershm_bytes data, uint64_t 
     return VERSHM_OK;
 }
 
+static vershm_status visit_in_range(const vershm_record *record, void *context)
+{
+    return visit_record(record->key, record->value, record->version, context);
+}
+
 static vershm_status visit_client(const vershm_client *client, void *context)
 {
     (void)context;
@@ -82,6 +87,7 @@ static vershm_status try_reads(vershm *db)
     vershm_read reads[] = {{.key = ROW(LOCKED_ROW)}, {.key = ROW(LARGE_ROW)}, {.key = ROW(0)}};
     judge(vershm_get_many(db, reads, sizeof reads / sizeof *reads));
     judge(vershm_scan(db, vershm_str(""), visit_record, NULL));
+    judge(vershm_scan_range(db, NULL, visit_in_range, NULL));
 
     vershm_stats stats = VERSHM_STATS_INIT;
     judge(vershm_stat(db, 0, &stats));
@@ -95,12 +101,25 @@ static vershm_status try_reads(vershm *db)
     return status;
 }
 
+/* Only an ordered store can. */
+static vershm_status scan_and_take(vershm_txn *txn, void *context)
+{
+    static char key[VERSHM_MAX_KEY_SIZE];
+    size_t size;
+    vershm_range range = {.struct_size = sizeof range, .flags = VERSHM_REVERSE};
+    vershm_status status = vershm_txn_scan_range(txn, &range, visit_in_range, context);
+    if (status == VERSHM_OK)
+        status = vershm_lock_next(txn, NULL, VERSHM_PESSIMISTIC_WRITE, LOCK_TIMEOUT_MS, key, &size);
+    return status ? status : vershm_txn_delete(txn, vershm_mem(key, size), VERSHM_ANY);
+}
+
 static void try_writes(vershm *db)
 {
     enum { CHANGES = 100 };
     vershm_retry once = VERSHM_RETRY_INIT;
     once.max_attempts = 1;
     judge(vershm_transact(db, lock_and_write, NULL, &once));
+    judge(vershm_transact(db, scan_and_take, NULL, &once));
     judge(vershm_add(db, vershm_str("count"), 1, 0, INT64_MAX, NULL));
     judge(vershm_put(db, ROW(LARGE_ROW), vershm_mem(value, LARGE_SIZE), VERSHM_ANY, NULL));
     for (unsigned i = 0; i < CHANGES; i++) {

@@ -202,6 +202,55 @@ Test(cancel, ends_a_waiting_commit)
     must_be_cancellable((struct guest){.call = commit_over_lock});
 }
 
+/* Ranges */
+
+static void create_ordered_store(void)
+{
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= VERSHM_ORDERED;
+    vershm_close(store_open_at(store_path(), &options));
+}
+
+static void lock_next(struct guest *guest)
+{
+    static char key[VERSHM_MAX_KEY_SIZE];
+    static size_t key_size;
+    vershm_range range = {.struct_size = sizeof range, .prefix = vershm_str(LOCKED_KEY)};
+    vershm_lock_next(guest->txn, &range, VERSHM_PESSIMISTIC_WRITE, VERSHM_FOREVER, key, &key_size);
+}
+
+Test(cancel, ends_a_wait_for_the_next_record, .init = create_ordered_store)
+{
+    must_be_cancellable((struct guest){.call = lock_next});
+}
+
+static vershm_status wait_in_visitor(const vershm_record *record, void *guest)
+{
+    (void)record;
+    wait_for_change(guest);
+    return VERSHM_OK;
+}
+
+static void scan_range(struct guest *guest)
+{
+    vershm_scan_range(guest->db, NULL, wait_in_visitor, guest);
+}
+
+Test(cancel, ends_a_scan_that_sorts_in_its_visitor)
+{
+    must_be_cancellable((struct guest){.call = scan_range});
+}
+
+static void scan_in_txn(struct guest *guest)
+{
+    vershm_txn_scan_range(guest->txn, NULL, wait_in_visitor, guest);
+}
+
+Test(cancel, ends_a_scan_of_a_transaction_in_its_visitor, .init = create_ordered_store)
+{
+    must_be_cancellable((struct guest){.call = scan_in_txn});
+}
+
 /* Retrying */
 
 /* The first run loses a real race, so that the later ones have a key to lock first. */

@@ -125,9 +125,12 @@ static void *work(void *context)
     return NULL;
 }
 
-static void run_beside_load(void (*run)(vershm *db))
+static void run_beside_load(void (*run)(vershm *db), uint32_t flags)
 {
-    vershm *db = store_open_waiting(PATIENCE_MS);
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= flags;
+    options.lock_timeout_ms = PATIENCE_MS;
+    vershm *db = store_open_at(store_path(), &options);
     uint64_t first_size = file_size(store_path());
     struct worker workers[THREADS];
     pthread_barrier_t barrier;
@@ -298,6 +301,52 @@ static void pass_contexts_round(vershm *db)
     must_have_counted(db, "relays", (int64_t)RELAYS * THREADS);
 }
 
+/* Ranges. Each thread adds a job, and takes whichever is first. */
+
+enum { JOBS_EACH = 50 };
+
+static vershm_status check_record(const vershm_record *record, void *context)
+{
+    return check_row(record->key, record->value, record->version, context);
+}
+
+static vershm_status take_job(vershm_txn *txn, void *jobs)
+{
+    char key[VERSHM_MAX_KEY_SIZE];
+    size_t size;
+    vershm_status status =
+        vershm_lock_next(txn, jobs, VERSHM_PESSIMISTIC_WRITE, PATIENCE_MS, key, &size);
+    if (status != VERSHM_OK)
+        return status;
+    vershm_range own = {.struct_size = sizeof own, .from = vershm_mem(key, size), .limit = 1};
+    status = vershm_txn_scan_range(txn, &own, check_record, NULL);
+    return status ? status : vershm_txn_delete(txn, own.from, VERSHM_ANY);
+}
+
+static void *add_and_take_jobs(void *context)
+{
+    const struct worker *worker = context;
+    vershm_range jobs = {.struct_size = sizeof jobs, .prefix = vershm_str("job/")};
+    for (unsigned job = 0; job < JOBS_EACH; job++) {
+        char key[32];
+        snprintf(key, sizeof key, "job/%u/%" PRIu64, job, worker->index);
+        put_text(worker->db, key, "");
+        must_ok(vershm_scan_range(worker->db, &jobs, check_record, NULL));
+        must_ok(vershm_transact(worker->db, take_job, &jobs, NULL));
+    }
+    return NULL;
+}
+
+static void share_a_queue(vershm *db)
+{
+    struct worker workers[THREADS];
+    uint64_t left;
+    start_workers(workers, (struct worker){.db = db}, add_and_take_jobs);
+    join_workers(workers);
+    must_ok(vershm_delete_prefix(db, vershm_str("job/"), &left));
+    must_eq(left, 0);
+}
+
 int main(void)
 {
     static const struct {
@@ -306,13 +355,13 @@ int main(void)
     } tests[] = {
         {"growth under walks", walk_the_store}, {"fork", fork_children},
         {"thread exit", start_and_end_threads}, {"close", close_under_exiting_threads},
-        {"contexts", pass_contexts_round},
+        {"contexts", pass_contexts_round},      {"ranges", share_a_queue},
     };
     alarm(TIME_LIMIT_S);
     must(mkdtemp(directory));
     for (size_t i = 0; i < COUNT_OF(tests); i++) {
         dprintf(STDOUT_FILENO, "%s\n", tests[i].name);
-        run_beside_load(tests[i].run);
+        run_beside_load(tests[i].run, tests[i].run == share_a_queue ? VERSHM_ORDERED : 0);
     }
     must_eq(rmdir(directory), 0);
     return EXIT_SUCCESS;
