@@ -169,6 +169,8 @@ broken_variants = {
     ['SEALED_STRIKE_KEEPS_ROOT', 'entries_have_slots'],
     ['ADDER_SKIPS_RECHECK', 'entries_have_slots'],
     ['STRIKER_SKIPS_RECHECK', 'values_are_in_the_tree'],
+    ['GRAFT_SKIPS_RECHECK', 'entries_have_slots'],
+    ['GRAFT_REREADS_STATUS', 'entries_have_slots'],
     ['SEAL_IGNORES_STATUS', 'entries_have_slots'],
     ['SPENT_COUNT_WRAPS', 'entries_have_slots'],
   ],

@@ -2,8 +2,9 @@
  *
  * Models   Two keys and the leaf that holds them. Clients put a key, with or without a lock, and
  *          delete it, and help a leaving tombstone out. An auditor drops tombstones and
- *          placeholders. A grafter replaces the leaf, as does an adder that finds it full or
- *          sealed. The count of strikes is so narrow that the second strike spends it.
+ *          placeholders, even guarded ones. A grafter replaces the leaf. So does an adder that
+ *          finds it full or sealed, and its key goes into the copy. Having no tree is having an
+ *          empty leaf that is sealed. The second strike in a leaf spends its count.
  * Checks   At every step: a key with a value is in the current leaf, a key in that leaf has a slot,
  *          and no key is live twice.
  * Omits    Branches, splits and merges: the root word names the leaf. The reuse of blocks
@@ -79,9 +80,9 @@ inline leaf_seek() {
     atomic { path = root; status = shared_status }
 }
 
-inline copy_key(key) {
+inline put_in_copy(key, is_new) {
     if
-    :: cells_of(key, leaf_of(path), status) ->
+    :: is_new || cells_of(key, leaf_of(path), status) ->
         owners[leaf_of(root)] = owners[leaf_of(root)] | key << taken[leaf_of(root)];
         statuses[leaf_of(root)] = statuses[leaf_of(root)] | bit_of(taken[leaf_of(root)]);
         taken[leaf_of(root)]++
@@ -89,9 +90,8 @@ inline copy_key(key) {
     fi
 }
 
-/* The copy is private until the root swings, and follows from the status, so it is made then. */
-inline try_graft() {
-    status = shared_status;
+/* The copy is private until the root swings, and follows from `status`, so it is made then. */
+inline try_graft(adds, new_key) {
     d_step {
 #ifdef SEAL_IGNORES_STATUS
         ok = root == path;
@@ -104,8 +104,12 @@ inline try_graft() {
         if
         :: ok && root == path ->
             root = next_root(root, leaf_of(root) + 1);
-            copy_key(0);
-            copy_key(1);
+            put_in_copy(0, false);
+            put_in_copy(1, false);
+            if
+            :: adds -> put_in_copy(new_key, true)
+            :: else
+            fi;
             check()
         :: else
         fi;
@@ -125,8 +129,10 @@ inline leaf_take_cell() {
     }
 }
 
-#ifdef ADDER_SKIPS_RECHECK
-#define may_add true
+#if defined(ADDER_SKIPS_RECHECK)
+#define may_add (cell || kind_of(word) == LOCKED || slot_stands)
+#elif defined(GRAFT_SKIPS_RECHECK)
+#define may_add (!cell || kind_of(word) == LOCKED || slot_stands)
 #else
 #define may_add (kind_of(word) == LOCKED || slot_stands)
 #endif
@@ -138,11 +144,14 @@ inline order_enter() {
     :: atomic { found -> ok = true; break }
     :: atomic { !found -> leaf_take_cell() }
         if
-        :: atomic { !cell && leaf_of(path) == LEAVES - 1 -> ok = false; done = true; break }
-        :: !cell && leaf_of(path) < LEAVES - 1 ->
-            try_graft();
+        :: atomic { !may_add -> break }
+        :: atomic { may_add && !cell && leaf_of(path) == LEAVES - 1 -> done = true; break }
+        :: may_add && !cell && leaf_of(path) < LEAVES - 1 ->
+#ifdef GRAFT_REREADS_STATUS
+            status = shared_status;
+#endif
+            try_graft(true, key);
             break
-        :: atomic { cell && !may_add -> ok = false; break }
         :: cell && may_add ->
             if
             :: atomic {
@@ -283,12 +292,12 @@ enter:      if
 proctype grafter() {
     byte path, status;
     bool ok;
-    path = root;
+    leaf_seek();
     if
-    :: leaf_of(path) < LEAVES - 1 -> try_graft()
+    :: leaf_of(path) < LEAVES - 1 -> try_graft(false, 0)
     :: else
     fi;
-    atomic { path = 0; unfinished-- }
+    atomic { path = 0; status = 0; unfinished-- }
 }
 
 inline begin_with_key_0() {
@@ -306,6 +315,11 @@ init {
         /* An insert loses its placeholder, or finds its work done and undone. */
         :: start(client(0, PUT)); start(client(0, AUDIT)); start(grafter())
         :: start(client(0, PUT)); start(client(0, then(PUT, DELETE)))
+        /* The same where the key comes in by a graft: the leaf is full, or there is no tree. */
+        :: taken[0] = CELLS; start(client(0, PUT)); start(client(0, AUDIT)); start(grafter())
+        :: taken[0] = CELLS - 1; start(client(0, PUT)); start(client(0, then(PUT, DELETE)))
+        :: statuses[0] = SEALED; start(client(0, PUT)); start(client(0, AUDIT));
+            start(client(1, PUT))
         /* Two strikes bring the count round while an adder stands still. */
         :: start(client(0, PUT)); start(client(0, AUDIT)); slots[1] = PLACEHOLDER;
             start(client(1, AUDIT))
