@@ -16,6 +16,12 @@
 #define MAX_CREW (MAX_PROCESSES + 1)
 #define APART _Alignas(2 * CACHE_LINE_BYTES) /* Some processors fetch lines in pairs. */
 
+/* Of jobs. Two tallies are equal only if they are of the same jobs, barring a 64-bit accident. */
+struct tally {
+    uint64_t count;
+    uint64_t checksum;
+};
+
 /* A worker's part of the shared memory. The conductor touches it only while the worker is idle,
  * except to read the position. */
 struct seat {
@@ -26,8 +32,13 @@ struct seat {
     uint64_t attempts;               /* That the last run's slow transfers took. */
     uint64_t started_ns;
     uint64_t finished_ns;
-    uint64_t bytes; /* The store's size, from task_weigh(). */
+    uint64_t bytes;     /* The store's size, from task_weigh(). */
+    struct usage usage; /* From the same, if the engine tells. */
     struct histogram latencies;
+
+    /* In a queue the position counts the jobs taken, and the end limits those put. */
+    struct tally put;
+    struct tally taken;
 
     /* A cache's worker follows a pass instead of a script. */
     struct pass pass;
@@ -38,7 +49,9 @@ struct seat {
 
 struct board {
     APART _Atomic bool stop;
-    APART _Atomic unsigned absent; /* Workers that have yet to reach the start. */
+    APART _Atomic unsigned absent;    /* Workers that have yet to reach the start. */
+    APART _Atomic unsigned producing; /* A queue's producers that have yet to stop. */
+    APART _Atomic uint64_t reported;  /* The jobs that they have put, in whole batches. */
     struct seat seats[];
 };
 

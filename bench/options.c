@@ -54,7 +54,7 @@ static void print_catalogue(void)
     printf("\nEngines:");
     for (size_t i = 0; i < ENGINE_COUNT; i++)
         printf(" %s", engines[i]->name);
-    printf("\nThe last three are vershm's strategies, and come with it.\n");
+    printf("\nThe last four are ways to use vershm, and come with it.\n");
 }
 
 static uint64_t parse_number(const char *option, const char *text, uint64_t least, uint64_t most)
@@ -81,10 +81,12 @@ static void choose_workload(struct options *options, const char *name)
 static void choose_engine(struct options *options, const char *name)
 {
     bool known = false;
-    for (size_t i = 0; i < ENGINE_COUNT; i++)
+    for (size_t i = 0; i < ENGINE_COUNT; i++) {
+        bool is_variant = engines[i]->role == ROLE_STRATEGY || engines[i] == &engine_unordered;
         if (strcmp(name, engines[i]->name) == 0 ||
-            (engines[i]->role == ROLE_STRATEGY && strcmp(name, engine_vershm.name) == 0))
+            (is_variant && strcmp(name, engine_vershm.name) == 0))
             known = options->engines[i] = true;
+    }
     if (!known)
         refuse("no engine is called \"%s\"; see --list", name);
 }

@@ -26,6 +26,10 @@ const struct table_info tables[TABLE_COUNT] = {
     [TABLE_EVICTING] = {"evicting", "Fills that evict", "percent of all fills", NEITHER},
     [TABLE_SURVIVAL] = {"survival", "A hot set and one pass over cold keys",
                         "percent of the hot set that is in the cache", NEITHER},
+    [TABLE_ORDERED] = {"ordered", "Ordered keys", RATE, HIGHER},
+    [TABLE_FOOTPRINT] = {"footprint", "Space with ordered keys", "bytes a record", LOWER},
+    [TABLE_QUEUE] = {"queue", "A job queue", "thousand jobs a second", HIGHER},
+    [TABLE_RESIDUE] = {"residue", "Space of an emptied queue", "KiB", LOWER},
 };
 
 static bool same_name(const struct row_name *a, const struct row_name *b)

@@ -9,6 +9,7 @@
 #define KEYS_PER_RECORD 4
 #define MAX_KEYS (UINT64_C(1) << 22)
 #define MIN_STEPS 1024
+#define RECORDS_PER_SCAN_KEY 4
 
 #define ZIPFIAN_SKEW 0.99
 #define SCATTER_PRIME UINT64_C(2654435761) /* Above any number of records, so coprime to it. */
@@ -68,6 +69,11 @@ bool operation_is_transfer(enum operation operation)
     return operation == OP_TRANSFER || operation == OP_SLOW_TRANSFER;
 }
 
+bool mix_scans(const struct mix *mix)
+{
+    return mix->operation == OP_SCAN || (mix->operation == OP_INSERT_NEW && mix->get_percent > 0);
+}
+
 static void draw_keys(struct script *script, struct sampler *sampler, const struct shape *shape,
                       uint64_t count, bool distinct_neighbours)
 {
@@ -87,8 +93,29 @@ static void shuffle_keys(struct script *script, struct sampler *sampler, const s
 {
     for (uint64_t id = 0; id < shape->records; id++) {
         char *displaced = script->keys + random_below(sampler, id + 1) * shape->key_size;
-        key_make(shape, script->keys + id * shape->key_size, key_id(displaced));
+        key_make(shape, script->keys + id * shape->key_size, record_id(shape, displaced));
         key_make(shape, displaced, id);
+    }
+}
+
+static uint64_t keys_wanted(const struct mix *mix, const struct shape *shape)
+{
+    if (mix->distribution == SHUFFLED)
+        return shape->records;
+    if (mix->operation == OP_SCAN || mix->operation == OP_INSERT_NEW)
+        return MIN(MAX_KEYS, shape->records / RECORDS_PER_SCAN_KEY);
+    return MIN(MAX_KEYS, KEYS_PER_RECORD * shape->records);
+}
+
+static void draw_operations(struct script *script, struct sampler *sampler, const struct mix *mix)
+{
+    enum operation read = mix->operation == OP_INSERT_NEW ? OP_SCAN : OP_GET;
+    for (uint64_t step = 0; step < script->steps; step++) {
+        bool reads = random_below(sampler, 100) < mix->get_percent;
+        script->operations[step] = (uint8_t)(reads ? read : mix->operation);
+        script->lengths[step] = MAX_SCAN_RECORDS;
+        if (reads && read == OP_SCAN)
+            script->lengths[step] = (uint8_t)(1 + random_below(sampler, MAX_SCAN_RECORDS));
     }
 }
 
@@ -97,14 +124,12 @@ void script_generate(struct script *script, const struct mix *mix, const struct 
 {
     bool transfers = operation_is_transfer(mix->operation);
     size_t keys_per_step = transfers ? 2 : mix->operation == OP_GET_MANY ? BATCH_RECORDS : 1;
-    uint64_t keys_wanted = mix->distribution == SHUFFLED
-                               ? shape->records
-                               : MIN(MAX_KEYS, KEYS_PER_RECORD * shape->records);
     script->steps = MIN_STEPS;
-    while (script->steps * keys_per_step < keys_wanted)
+    while (script->steps * keys_per_step < keys_wanted(mix, shape))
         script->steps *= 2;
     script->step_bytes = keys_per_step * shape->key_size;
     script->operations = allocate(script->steps, sizeof *script->operations);
+    script->lengths = allocate(script->steps, sizeof *script->lengths);
     script->keys = allocate(script->steps, script->step_bytes);
 
     struct sampler sampler;
@@ -114,14 +139,12 @@ void script_generate(struct script *script, const struct mix *mix, const struct 
         shuffle_keys(script, &sampler, shape);
     else
         draw_keys(script, &sampler, shape, script->steps * keys_per_step, transfers);
-    for (uint64_t step = 0; step < script->steps; step++) {
-        bool is_get = random_below(&sampler, 100) < mix->get_percent;
-        script->operations[step] = (uint8_t)(is_get ? OP_GET : mix->operation);
-    }
+    draw_operations(script, &sampler, mix);
 }
 
 void script_free(struct script *script)
 {
     free(script->operations);
+    free(script->lengths);
     free(script->keys);
 }

@@ -17,7 +17,9 @@ enum operation {
     OP_TRANSFER,
     OP_SLOW_TRANSFER,
     OP_INSERT,
-    OP_REMOVE
+    OP_REMOVE,
+    OP_SCAN,      /* From the step's key, for its length. */
+    OP_INSERT_NEW /* Ignores the step's key: see new_record_id(). */
 };
 
 enum distribution {
@@ -44,7 +46,8 @@ uint64_t sampler_draw(struct sampler *sampler);
 
 struct mix {
     enum operation operation;
-    unsigned get_percent; /* This share of the steps are gets instead. */
+    unsigned get_percent; /* This share of the steps are gets instead; beside OP_INSERT_NEW, scans
+                           * of random lengths. */
     enum distribution distribution;
     uint64_t hot_records; /* Draw only from this many. 0: from all. */
 };
@@ -53,10 +56,12 @@ struct script {
     uint64_t steps;      /* A power of two. */
     size_t step_bytes;   /* Of keys. The two keys of a transfer differ. */
     uint8_t *operations; /* enum operation */
+    uint8_t *lengths;    /* Of scans. */
     char *keys;
 };
 
 bool operation_is_transfer(enum operation operation);
+bool mix_scans(const struct mix *mix);
 
 void script_generate(struct script *script, const struct mix *mix, const struct shape *shape,
                      uint64_t seed);
@@ -65,6 +70,11 @@ void script_free(struct script *script);
 static inline enum operation script_operation(const struct script *script, uint64_t position)
 {
     return script->operations[position & (script->steps - 1)];
+}
+
+static inline size_t script_length(const struct script *script, uint64_t position)
+{
+    return script->lengths[position & (script->steps - 1)];
 }
 
 static inline const void *script_keys(const struct script *script, uint64_t position)

@@ -112,8 +112,11 @@ void trial_hire(struct trial *trial, struct crew *crew, unsigned size)
     const struct workload *workload = trial->workload;
     struct site site = {
         .shape = trial->shape,
-        .only_reads = workload->mix.operation == OP_GET || workload->mix.operation == OP_GET_MANY,
+        .only_reads = workload->mix.operation == OP_GET || workload->mix.operation == OP_GET_MANY ||
+                      workload->mix.operation == OP_SCAN,
         .only_transfers = operation_is_transfer(workload->mix.operation),
+        .scans = mix_scans(&workload->mix),
+        .is_queue = workload->method->queues,
         .cap_bytes = workload->method->caches ? trial->options->cap_bytes : 0,
     };
     format_text(site.directory, sizeof site.directory, "%s/%s", trial->directory,
@@ -128,14 +131,24 @@ void trial_hire(struct trial *trial, struct crew *crew, unsigned size)
     }
 }
 
+static bool is_able(const struct engine *engine, const struct workload *workload)
+{
+    if (workload->method->caches)
+        return engine->fetch != NULL;
+    if (workload->method->queues)
+        return engine->enqueue != NULL;
+    if (engine == &engine_unordered)
+        return is_ordered(&workload->shape) && !mix_scans(&workload->mix);
+    return is_ordered(&workload->shape) ? engine->scan != NULL : engine->get != NULL;
+}
+
 static void choose_engines(struct trial *trial)
 {
     const struct workload *workload = trial->workload;
     bool wants_strategies = workload->mix.operation == OP_SLOW_TRANSFER;
     for (size_t i = 0; i < ENGINE_COUNT; i++) {
         const struct engine *engine = engines[i];
-        bool is_able = workload->method->caches ? engine->fetch != NULL : engine->get != NULL;
-        if (trial->options->engines[i] && is_able &&
+        if (trial->options->engines[i] && is_able(engine, workload) &&
             (engine->role == ROLE_STRATEGY) == wants_strategies &&
             (!workload->method->admits || workload->method->admits(engine)))
             trial->crews[trial->crew_count++].engine = engine;
@@ -222,7 +235,7 @@ static void conduct(struct trial *trial)
 {
     if (trial->workload->method->caches)
         load_init(&trial->load, &trial->shape, trial->options->cap_bytes);
-    else
+    else if (!trial->workload->method->queues)
         generate_scripts(trial);
     if (!trial->workload->method->grows)
         load_stores(trial);
@@ -251,7 +264,7 @@ bool trial_run(const struct workload *workload, const struct options *options,
     for (unsigned i = 0; i < trial.processes.length; i++)
         trial.most_processes = MAX(trial.most_processes, trial.processes.counts[i]);
     choose_engines(&trial);
-    if (!has_room(&trial))
+    if (!workload->method->queues && !has_room(&trial))
         return false;
     conduct(&trial);
     return true;

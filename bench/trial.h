@@ -43,6 +43,8 @@ struct method {
     bool grows;
     /* The stores are caches, which start empty. Their cap decides the number of records. */
     bool caches;
+    /* The stores are queues, which also grow. There are no scripts, and the records are jobs. */
+    bool queues;
     /* The outcome does not vary, or hardly. */
     bool one_round;
 };

@@ -3,10 +3,12 @@
 #include "methods/methods.h"
 
 /* clang-format off */
-#define SMALL(records) {records, 8, 100, 0}
+#define SMALL(records) {records, 8, 100, 0, PLAIN_KEYS}
 #define USUAL SMALL(100000)
-#define LARGE {100000, 32, 1024, 0}
-#define CACHED(least, most) {0, CACHE_KEY_SIZE, most, least}
+#define LARGE {100000, 32, 1024, 0, PLAIN_KEYS}
+#define CACHED(least, most) {0, CACHE_KEY_SIZE, most, least, PLAIN_KEYS}
+#define ORDERED(records) {records, TOKEN_KEY_SIZE, 100, 0, TOKENS}
+#define ORDERED_AT_RANDOM(records) {records, TOKEN_KEY_SIZE, 100, 0, SHUFFLED_TOKENS}
 
 #define ONLY(count) {1, {count}}
 #define SCALING {3, {1, 2, 8}}
@@ -18,6 +20,7 @@
 #define AMONG(records, operation) {operation, 0, UNIFORM, records}
 #define EACH_ONCE {OP_INSERT, 0, SHUFFLED, 0}
 #define GET_OR_FILL {0} /* Its methods have no script. */
+#define JOBS EVENLY(OP_INSERT) /* Nor have these. It tells the peers that they will write. */
 
 const struct workload workloads[WORKLOAD_COUNT] = {
     {"get", "uniform get",
@@ -86,5 +89,37 @@ const struct workload workloads[WORKLOAD_COUNT] = {
      &method_cache, GET_OR_FILL, CACHED(50, MAX_CACHE_VALUE_SIZE), TABLE_CACHE, ONE_AND_TWO},
     {"cache-scan", "100-byte values",
      &method_survival, GET_OR_FILL, CACHED(100, 100), TABLE_CACHE, ONLY(1)},
+
+    {"ycsb-e", "YCSB-E",
+     &method_throughput, YCSB(OP_INSERT_NEW, 95), ORDERED(100000), TABLE_ORDERED, SCALING},
+    {"ycsb-e-1m", "YCSB-E, 1M records",
+     &method_throughput, YCSB(OP_INSERT_NEW, 95), ORDERED(1000000), TABLE_ORDERED, SCALING},
+    {"scan", "scan of 100",
+     &method_throughput, EVENLY(OP_SCAN), ORDERED(100000), TABLE_ORDERED, ONE_AND_TWO},
+    {"scan-1m", "scan of 100, 1M records",
+     &method_throughput, EVENLY(OP_SCAN), ORDERED(1000000), TABLE_ORDERED, ONE_AND_TWO},
+    {"token-growth", "growing and emptying",
+     &method_growth, EACH_ONCE, ORDERED(100000), TABLE_ORDERED, ONE_AND_TWO},
+    {"token-insert-1m", "insert, from 1M records on",
+     &method_throughput, EVENLY(OP_INSERT_NEW), ORDERED_AT_RANDOM(1000000), TABLE_ORDERED,
+     ONE_AND_TWO},
+    {"token-get", "uniform get",
+     &method_throughput, EVENLY(OP_GET), ORDERED(100000), TABLE_ORDERED, ONE_AND_TWO},
+    {"token-get-1m", "uniform get, 1M records",
+     &method_throughput, EVENLY(OP_GET), ORDERED(1000000), TABLE_ORDERED, ONE_AND_TWO},
+    {"token-update", "uniform read-modify-write",
+     &method_throughput, EVENLY(OP_UPDATE), ORDERED(100000), TABLE_ORDERED, ONE_AND_TWO},
+    {"token-update-1m", "uniform read-modify-write, 1M records",
+     &method_throughput, EVENLY(OP_UPDATE), ORDERED(1000000), TABLE_ORDERED, ONE_AND_TWO},
+    {"token-space", "100,000 records",
+     &method_footprint, EVENLY(OP_GET), ORDERED(100000), TABLE_ORDERED, ONLY(1)},
+    {"token-space-1m", "1M records",
+     &method_footprint, EVENLY(OP_GET), ORDERED(1000000), TABLE_ORDERED, ONLY(1)},
+    {"random-space-1m", "1M records, peers loaded at random too",
+     &method_footprint, EVENLY(OP_GET), ORDERED_AT_RANDOM(1000000), TABLE_ORDERED, ONLY(1)},
+    {"jobs", "put, take and complete",
+     &method_queue, JOBS, ORDERED(0), TABLE_ORDERED, SCALING},
+    {"jobs-10m", "before and after 10M jobs",
+     &method_aged_queue, JOBS, ORDERED(10000000), TABLE_ORDERED, ONLY(2)},
 };
 /* clang-format on */

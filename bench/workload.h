@@ -5,7 +5,7 @@
 #include "results.h"
 #include "script.h"
 
-#define WORKLOAD_COUNT 30
+#define WORKLOAD_COUNT 45
 #define MAX_PROCESS_COUNTS 16
 
 struct process_counts {

@@ -14,6 +14,7 @@ struct store {
     _Alignas(CACHE_LINE_BYTES) char value[MAX_VALUE_SIZE];
     MDB_env *env;
     MDB_txn *reader;
+    MDB_cursor *cursor; /* The reader's. */
     MDB_dbi dbi;
     struct shape shape;
 };
@@ -61,6 +62,7 @@ static void *store_open(const struct site *site, bool create)
     must(mdb_dbi_open(txn, NULL, has_integer_keys(shape) ? MDB_INTEGERKEY : 0, &store->dbi));
     must(mdb_txn_commit(txn));
     must(mdb_txn_begin(store->env, NULL, MDB_RDONLY, &store->reader));
+    must(mdb_cursor_open(store->reader, store->dbi, &store->cursor));
     mdb_txn_reset(store->reader);
     return store;
 }
@@ -68,6 +70,7 @@ static void *store_open(const struct site *site, bool create)
 static void store_close(void *handle)
 {
     struct store *store = handle;
+    mdb_cursor_close(store->cursor);
     mdb_txn_abort(store->reader);
     mdb_env_close(store->env);
     free(store);
@@ -89,6 +92,21 @@ static void get_many(void *handle, const void *keys, size_t count, void *values)
 static void get(void *handle, const void *key, void *value)
 {
     get_many(handle, key, 1, value);
+}
+
+static void scan_from(void *handle, const void *from, struct scan *scan)
+{
+    struct store *store = handle;
+    must(mdb_txn_renew(store->reader));
+    must(mdb_cursor_renew(store->reader, store->cursor));
+    MDB_val key = key_val(store, from);
+    MDB_val value;
+    int code = mdb_cursor_get(store->cursor, &key, &value, MDB_SET_RANGE);
+    while (code == MDB_SUCCESS && scan_found(scan, key.mv_data, value.mv_data))
+        code = mdb_cursor_get(store->cursor, &key, &value, MDB_NEXT);
+    if (code != MDB_NOTFOUND)
+        must(code);
+    mdb_txn_reset(store->reader);
 }
 
 static void write_records(struct store *store, const void *keys, size_t count, const void *values,
@@ -116,7 +134,8 @@ static void insert(void *handle, const void *key, const void *value)
 static void load(void *handle, const void *keys, size_t count, void *values)
 {
     struct store *store = handle;
-    write_records(store, keys, count, values, has_integer_keys(&store->shape) ? MDB_APPEND : 0);
+    bool in_order = has_integer_keys(&store->shape) || store->shape.key_style == TOKENS;
+    write_records(store, keys, count, values, in_order ? MDB_APPEND : 0);
 }
 
 static void remove_record(void *handle, const void *key)
@@ -188,5 +207,6 @@ const struct engine engine_lmdb = {
     .load = load,
     .remove = remove_record,
     .hold = hold,
+    .scan = scan_from,
     .count = count,
 };

@@ -1,6 +1,7 @@
 /* Redis: a private server on a unix socket, with no TCP port and no persistence. Every operation is
  * one round trip: batches are MGET, and updates and transfers are a script, not WATCH and MULTI.
- * As a cache it has allkeys-lru, and its limit covers all that it allocates. */
+ * As a cache it has allkeys-lru, and its limit covers all that it allocates. A queue is a list,
+ * which forgets a job as it hands it out. */
 #include "basics.h"
 #include "engines/server.h"
 
@@ -8,6 +9,7 @@
 #include <inttypes.h>
 
 #define SERVER "redis-server"
+#define QUEUE "jobs"
 #define MAX_ARGUMENTS (1 + 2 * BATCH_RECORDS)
 
 /* Adds ARGV[i] to both counters of the value at KEYS[i]. */
@@ -24,6 +26,7 @@ struct store {
     pid_t server; /* 0 in all but the creator. */
     char script_hash[41];
     struct shape shape;
+    bool is_queue;
     int argument_count;
     const char *arguments[MAX_ARGUMENTS];
     size_t argument_sizes[MAX_ARGUMENTS];
@@ -93,6 +96,7 @@ static void *store_open(const struct site *site, bool create)
 {
     struct store *store = allocate(1, sizeof *store);
     store->shape = site->shape;
+    store->is_queue = site->is_queue;
     struct sockaddr_un address = server_address(site);
     if (create)
         store->server = start_server(site, address.sun_path);
@@ -194,6 +198,25 @@ static void transfer(void *handle, const void *keys)
     add(handle, keys, 2);
 }
 
+static void enqueue(void *handle, const void *job)
+{
+    struct store *store = handle;
+    push_text(store, "RPUSH");
+    push_text(store, QUEUE);
+    push(store, job, store->shape.value_size);
+    call_for_integer(store);
+}
+
+static void dequeue(void *handle, void *job)
+{
+    push_text(handle, "BLPOP");
+    push_text(handle, QUEUE);
+    push_text(handle, "0");
+    redisReply *reply = call(handle, REDIS_REPLY_ARRAY);
+    copy_out(handle, reply->element[1], job);
+    freeReplyObject(reply);
+}
+
 static void take_answer(struct entry *entry, const redisReply *reply)
 {
     if (reply->type == REDIS_REPLY_NIL)
@@ -245,8 +268,11 @@ static void fill_many(void *handle, const struct entry *entries, size_t count)
 
 static uint64_t count(void *handle)
 {
-    push_text(handle, "DBSIZE");
-    return call_for_integer(handle);
+    struct store *store = handle;
+    push_text(store, store->is_queue ? "LLEN" : "DBSIZE");
+    if (store->is_queue)
+        push_text(store, QUEUE);
+    return call_for_integer(store);
 }
 
 static uint64_t memory_bytes(void *handle)
@@ -279,6 +305,8 @@ const struct engine engine_redis = {
     .insert = put,
     .load = load,
     .remove = remove_record,
+    .enqueue = enqueue,
+    .dequeue = dequeue,
     .fetch = fetch,
     .fill = fill,
     .fetch_many = fetch_many,

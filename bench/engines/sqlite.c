@@ -1,5 +1,6 @@
 /* SQLite: WAL, no syncs, no mutexes, prepared statements, the rowid as the key where it fits, and
- * an update in one statement by way of an application-defined function. */
+ * an update in one statement by way of an application-defined function. Tokens are the key of a
+ * table without rowids, so that a scan reads one tree. A queue is a table in rowid order. */
 #include "basics.h"
 #include "engines/engine.h"
 
@@ -21,6 +22,9 @@ enum statement {
     INSERT,
     DELETE,
     COUNT,
+    SCAN,
+    ENQUEUE,
+    OLDEST,
     STATEMENTS
 };
 
@@ -34,6 +38,9 @@ static const char *const statement_text[STATEMENTS] = {
     [INSERT] = "INSERT INTO records VALUES (?1, ?2)",
     [DELETE] = "DELETE FROM records WHERE key = ?1",
     [COUNT] = "SELECT count(*) FROM records",
+    [SCAN] = "SELECT key, value FROM records WHERE key >= ?1 ORDER BY key",
+    [ENQUEUE] = "INSERT INTO records VALUES (NULL, ?1)",
+    [OLDEST] = "SELECT key, value FROM records ORDER BY key LIMIT 1",
 };
 
 struct store {
@@ -41,6 +48,7 @@ struct store {
     sqlite3 *db;
     sqlite3_stmt *statements[STATEMENTS];
     struct shape shape;
+    uint64_t loaded;
 };
 
 static void expect(const struct store *store, int code, int wanted)
@@ -80,13 +88,23 @@ static void added(sqlite3_context *call, int count, sqlite3_value **arguments)
 static void tune(struct store *store, const struct site *site)
 {
     /* A commit logs each page that it changed, whole. */
-    if (!site->only_reads && site->shape.value_size < SMALL_VALUE_BYTES)
+    if (!site->only_reads && !site->scans && site->shape.value_size < SMALL_VALUE_BYTES)
         execute(store, "PRAGMA page_size = 1024");
     /* A mapping speeds reads, but is made anew after each commit by another process. */
     if (site->only_reads)
         execute(store, "PRAGMA mmap_size = 17179869184");
     execute(store, "PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL;"
                    "PRAGMA secure_delete = OFF; PRAGMA cache_size = -65536");
+}
+
+static const char *schema(const struct site *site)
+{
+    if (has_integer_keys(&site->shape) || site->is_queue)
+        return "CREATE TABLE records (key INTEGER PRIMARY KEY, value BLOB)";
+    if (is_ordered(&site->shape))
+        return "CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID";
+    /* Rows of a kilobyte are too large for WITHOUT ROWID, so their keys get an index. */
+    return "CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB)";
 }
 
 static void *store_open(const struct site *site, bool create)
@@ -100,11 +118,8 @@ static void *store_open(const struct site *site, bool create)
     must(store, sqlite3_open(path, &store->db));
     must(store, sqlite3_busy_handler(store->db, pause_and_retry, NULL));
     tune(store, site);
-    /* Rows of a kilobyte are too large for WITHOUT ROWID, so long keys get an index. */
     if (create)
-        execute(store, has_integer_keys(&site->shape)
-                           ? "CREATE TABLE records (key INTEGER PRIMARY KEY, value BLOB)"
-                           : "CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB)");
+        execute(store, schema(site));
     must(store,
          sqlite3_create_function(store->db, "added", 2, SQLITE_UTF8, store, added, NULL, NULL));
     for (size_t i = 0; i < STATEMENTS; i++)
@@ -183,7 +198,8 @@ static void load(void *handle, const void *keys, size_t count, void *values)
         insert(store, key_at(&store->shape, keys, i), value_at(&store->shape, values, i));
     run(store, store->statements[COMMIT]);
     /* Reads are fastest, and the files smallest, with nothing left in the log. */
-    if (key_id(keys) + count == store->shape.records)
+    store->loaded += count;
+    if (store->loaded == store->shape.records)
         execute(store, "PRAGMA wal_checkpoint(TRUNCATE);" MAP_THE_FILE);
 }
 
@@ -220,6 +236,50 @@ static void hold(void *handle, const void *key)
     run(store, store->statements[BEGIN_WRITE]);
 }
 
+static void scan_from(void *handle, const void *from, struct scan *scan)
+{
+    sqlite3_stmt *statement = with_key(handle, SCAN, from);
+    int code = sqlite3_step(statement);
+    while (code == SQLITE_ROW &&
+           scan_found(scan, sqlite3_column_blob(statement, 0), sqlite3_column_blob(statement, 1)))
+        code = sqlite3_step(statement);
+    if (code != SQLITE_ROW)
+        expect(handle, code, SQLITE_DONE);
+    sqlite3_reset(statement);
+}
+
+static void enqueue(void *handle, const void *job)
+{
+    struct store *store = handle;
+    sqlite3_stmt *statement = store->statements[ENQUEUE];
+    must(store, sqlite3_bind_blob64(statement, 1, job, store->shape.value_size, SQLITE_STATIC));
+    run(store, statement);
+}
+
+static bool try_dequeue(struct store *store, void *job)
+{
+    sqlite3_stmt *oldest = store->statements[OLDEST], *removal = store->statements[DELETE];
+    run(store, store->statements[BEGIN_WRITE]);
+    int code = sqlite3_step(oldest);
+    if (code == SQLITE_ROW) {
+        memcpy(job, sqlite3_column_blob(oldest, 1), store->shape.value_size);
+        must(store, sqlite3_bind_int64(removal, 1, sqlite3_column_int64(oldest, 0)));
+    } else {
+        expect(store, code, SQLITE_DONE);
+    }
+    sqlite3_reset(oldest);
+    if (code == SQLITE_ROW)
+        run(store, removal);
+    run(store, store->statements[COMMIT]);
+    return code == SQLITE_ROW;
+}
+
+static void dequeue(void *handle, void *job)
+{
+    while (!try_dequeue(handle, job))
+        sleep_ns(BUSY_PAUSE_NS);
+}
+
 static uint64_t count(void *handle)
 {
     struct store *store = handle;
@@ -247,5 +307,8 @@ const struct engine engine_sqlite = {
     .load = load,
     .remove = remove_record,
     .hold = hold,
+    .scan = scan_from,
+    .enqueue = enqueue,
+    .dequeue = dequeue,
     .count = count,
 };

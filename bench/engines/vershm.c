@@ -5,6 +5,7 @@
 #include <vershm.h>
 
 #define ESCALATE_AFTER_CONFLICTS 2
+#define JOB_PREFIX "pending:"
 
 struct store {
     _Alignas(CACHE_LINE_BYTES) char values[2][MAX_VALUE_SIZE];
@@ -29,20 +30,31 @@ static vershm_bytes value_bytes(const struct store *store, const void *value)
     return vershm_mem(value, store->shape.value_size);
 }
 
-static void *store_open(const struct site *site, bool create)
+static void *open_with(const struct site *site, uint32_t flags)
 {
     struct store *store = allocate(1, sizeof *store);
     store->shape = site->shape;
     char path[PATH_MAX];
     site_path(site, "store", path);
     vershm_options options = VERSHM_OPTIONS_INIT;
-    options.flags = create ? VERSHM_CREATE : 0;
-    if (create && site->cap_bytes) {
+    options.flags = flags;
+    if ((flags & VERSHM_CREATE) && site->cap_bytes) {
         options.flags |= VERSHM_EVICT;
         options.max_size = site->cap_bytes;
     }
     must(vershm_open(path, &options, &store->db));
     return store;
+}
+
+static void *open_unordered(const struct site *site, bool create)
+{
+    return open_with(site, create ? VERSHM_CREATE : 0);
+}
+
+static void *store_open(const struct site *site, bool create)
+{
+    return create && is_ordered(&site->shape) ? open_with(site, VERSHM_CREATE | VERSHM_ORDERED)
+                                              : open_unordered(site, create);
 }
 
 static void store_close(void *handle)
@@ -199,6 +211,44 @@ static uint64_t escalating_transfer(void *handle, const void *keys, uint64_t wor
     return run_transfer(handle, keys, work_ns, false, &retry);
 }
 
+static vershm_status visit_record(const vershm_record *record, void *scan)
+{
+    scan_found(scan, record->key.data, record->value.data);
+    return VERSHM_OK;
+}
+
+static void scan_from(void *handle, const void *from, struct scan *scan)
+{
+    struct store *store = handle;
+    vershm_range range = VERSHM_RANGE_INIT;
+    range.from = key_bytes(store, from);
+    range.limit = scan->limit;
+    must(vershm_scan_range(store->db, &range, visit_record, scan));
+}
+
+/* A job's key is the time, and then its id to make it unique. */
+static void enqueue(void *handle, const void *job)
+{
+    uint64_t key[MAX_KEY_SIZE / sizeof(uint64_t)] = {field_load(JOB_PREFIX, 0), htobe64(clock_ns()),
+                                                     htobe64(field_load(job, 0))};
+    insert(handle, key, job);
+}
+
+static void dequeue(void *handle, void *job)
+{
+    struct store *store = handle;
+    vershm_range range = VERSHM_RANGE_INIT;
+    range.prefix = vershm_str(JOB_PREFIX);
+    char key[VERSHM_MAX_KEY_SIZE];
+    size_t key_size;
+    vershm_txn *txn;
+    must(vershm_begin(store->db, &txn));
+    must(vershm_lock_next(txn, &range, VERSHM_PESSIMISTIC_WRITE, VERSHM_FOREVER, key, &key_size));
+    must(vershm_txn_get(txn, vershm_mem(key, key_size), job, store->shape.value_size, NULL));
+    must(vershm_txn_delete(txn, vershm_mem(key, key_size), VERSHM_ANY));
+    must(vershm_commit(txn));
+}
+
 static void fetch(void *handle, struct entry *entry)
 {
     struct store *store = handle;
@@ -233,21 +283,30 @@ static uint64_t count(void *handle)
     return stats.records;
 }
 
+static struct usage usage(void *handle)
+{
+    struct store *store = handle;
+    vershm_stats stats = VERSHM_STATS_INIT;
+    must(vershm_stat(store->db, 0, &stats));
+    return (struct usage){stats.used_bytes, stats.tree_bytes};
+}
+
 static void check(void *handle)
 {
     struct store *store = handle;
     must(vershm_check(store->db, NULL, NULL));
 }
 
-#define COMMON_CALLS                                                                              \
-    .open = store_open, .close = store_close, .get = get, .get_many = get_many, .insert = insert, \
-    .count = count, .check = check
+#define COMMON_CALLS                                                                          \
+    .close = store_close, .get = get, .get_many = get_many, .insert = insert, .count = count, \
+    .check = check
 
 const struct engine engine_vershm = {
     .name = "vershm",
     .title = "vershm",
     .role = ROLE_SUBJECT,
     .version = vershm_version,
+    .open = store_open,
     .put = put,
     .update = update,
     .locked_update = locked_update,
@@ -257,13 +316,29 @@ const struct engine engine_vershm = {
     .fetch = fetch,
     .fill = fill,
     .evictions = evictions,
+    .scan = scan_from,
+    .enqueue = enqueue,
+    .dequeue = dequeue,
+    .usage = usage,
+    COMMON_CALLS,
+};
+
+/* Takes part only beside an ordered store, to show what the order costs. */
+const struct engine engine_unordered = {
+    .name = "unordered",
+    .title = "vershm, unordered",
+    .role = ROLE_FLOOR,
+    .open = open_unordered,
+    .put = put,
+    .update = update,
+    .remove = remove_record,
     COMMON_CALLS,
 };
 
 #define STRATEGY(label, call)                                                              \
     {                                                                                      \
         .name = (label), .title = (label), .role = ROLE_STRATEGY, .slow_transfer = (call), \
-        COMMON_CALLS                                                                       \
+        .open = store_open, COMMON_CALLS                                                   \
     }
 
 const struct engine engine_optimistic = STRATEGY("optimistic", optimistic_transfer);

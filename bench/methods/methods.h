@@ -10,6 +10,7 @@ extern const struct method method_latency;
 extern const struct method method_growth;
 extern const struct method method_growth_latency;
 extern const struct method method_space;
+extern const struct method method_footprint;
 
 /* contention.c */
 extern const struct method method_frozen;
@@ -21,5 +22,9 @@ extern const struct method method_long;
 /* cache.c */
 extern const struct method method_cache;
 extern const struct method method_survival;
+
+/* queue.c */
+extern const struct method method_queue;
+extern const struct method method_aged_queue;
 
 #endif

@@ -112,3 +112,16 @@ static void measure_space(const struct turn *turn)
 }
 
 const struct method method_space = {.measure = measure_space, .one_round = true};
+
+static void measure_footprint(const struct turn *turn)
+{
+    const struct seat *seat = crew_seat(turn->crew, 0);
+    double records = (double)turn->trial->shape.records;
+    crew_do(turn->crew, 0, 1, task_weigh);
+    turn_record_in(turn, TABLE_FOOTPRINT, "files", (double)seat->bytes / records);
+    if (turn->crew->engine->usage)
+        turn_record_in(turn, TABLE_FOOTPRINT, "tree alone",
+                       (double)seat->usage.tree_bytes / records);
+}
+
+const struct method method_footprint = {.measure = measure_footprint, .one_round = true};

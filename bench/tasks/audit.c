@@ -13,12 +13,13 @@ static void expect_step(struct expectation *expected, const struct shape *shape,
                         enum operation operation, const void *keys, uint64_t times)
 {
     if (operation == OP_PUT)
-        expected[key_id(keys)].overwritten = true;
+        expected[record_id(shape, keys)].overwritten = true;
     else if (operation == OP_UPDATE || operation == OP_LOCKED_UPDATE)
-        expected[key_id(keys)].counter += times;
+        expected[record_id(shape, keys)].counter += times;
     else if (operation_is_transfer(operation))
         for (size_t i = 0; i < 2; i++)
-            expected[key_id(key_at(shape, keys, i))].counter += times * (uint64_t)transfer_delta(i);
+            expected[record_id(shape, key_at(shape, keys, i))].counter +=
+                times * (uint64_t)transfer_delta(i);
 }
 
 static void replay(const struct crew *crew, struct expectation *expected)
@@ -42,7 +43,7 @@ static void audit_batch(struct worker *worker, const void *keys, size_t count,
     char values[BATCH_RECORDS * MAX_VALUE_SIZE];
     engine_get_many(engine, worker->store, shape, keys, count, values);
     for (size_t i = 0; i < count; i++) {
-        uint64_t id = key_id(key_at(shape, keys, i));
+        uint64_t id = record_id(shape, key_at(shape, keys, i));
         const void *value = value_at(shape, values, i);
         uint64_t counter = value_counter(value);
         if (!value_is_whole(shape, value, id))
@@ -62,8 +63,31 @@ static void audit_structure(struct worker *worker, uint64_t expected_records)
     if (records != expected_records)
         die("%s: the store has %" PRIu64 " records and should have %" PRIu64, engine->title,
             records, expected_records);
+    if (engine->scan && is_ordered(&worker->crew->site.shape))
+        scan_audit(worker, expected_records);
     if (engine->check)
         engine->check(worker->store);
+}
+
+/* Returns the number of records that one worker's OP_INSERT_NEW steps have added. */
+static uint64_t audit_new_records(struct worker *worker, unsigned index)
+{
+    const struct engine *engine = worker->crew->engine;
+    const struct shape *shape = &worker->crew->site.shape;
+    const struct seat *seat = crew_seat(worker->crew, index);
+    uint64_t added = 0;
+    for (uint64_t step = 0; is_ordered(shape) && step < seat->position; step++) {
+        if (script_operation(seat->script, step) != OP_INSERT_NEW)
+            continue;
+        char key[MAX_KEY_SIZE], value[MAX_VALUE_SIZE];
+        uint64_t id = new_record_id(shape, index, step);
+        key_make(shape, key, id);
+        engine->get(worker->store, key, value);
+        if (!value_is_whole(shape, value, id) || value_counter(value) != step + 1)
+            die("%s: record %" PRIu64 " is not as it was inserted", engine->title, id);
+        added++;
+    }
+    return added;
 }
 
 void task_audit_loaded(struct worker *worker)
@@ -80,7 +104,10 @@ void task_audit_loaded(struct worker *worker)
         audit_batch(worker, keys, count, expected);
     }
     free(expected);
-    audit_structure(worker, shape->records);
+    uint64_t records = shape->records;
+    for (unsigned index = 0; index < worker->crew->size; index++)
+        records += audit_new_records(worker, index);
+    audit_structure(worker, records);
 }
 
 void task_audit_inserted(struct worker *worker)
@@ -92,7 +119,8 @@ void task_audit_inserted(struct worker *worker)
         const struct seat *seat = crew_seat(crew, index);
         uint64_t first = index > 0 ? crew_seat(crew, index - 1)->end : 0;
         for (uint64_t step = first; step < seat->position; step++, inserted++)
-            expected[key_id(script_keys(seat->script, step))].counter = step + 1;
+            expected[record_id(&crew->site.shape, script_keys(seat->script, step))].counter =
+                step + 1;
         for (uint64_t step = first; step < seat->position; step += BATCH_RECORDS)
             audit_batch(worker, script_keys(seat->script, step),
                         MIN(BATCH_RECORDS, seat->position - step), expected);

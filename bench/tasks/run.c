@@ -11,6 +11,7 @@
 struct runner {
     _Alignas(CACHE_LINE_BYTES) char outgoing[MAX_VALUE_SIZE];
     _Alignas(CACHE_LINE_BYTES) char incoming[BATCH_RECORDS * MAX_VALUE_SIZE];
+    const struct worker *worker;
     const struct engine *engine;
     void *store;
     struct shape shape;
@@ -21,9 +22,10 @@ struct runner {
 
 static inline void check_value(const struct runner *runner, const void *key, const void *value)
 {
-    if (!value_is_whole(&runner->shape, value, key_id(key)))
+    uint64_t id = record_id(&runner->shape, key);
+    if (!value_is_whole(&runner->shape, value, id))
         die("%s: a read of record %" PRIu64 " gave a torn or foreign value", runner->engine->title,
-            key_id(key));
+            id);
 }
 
 static void get_batch(struct runner *runner, const void *keys)
@@ -38,8 +40,16 @@ static void get_batch(struct runner *runner, const void *keys)
 static inline const void *stamp(const struct shape *shape, void *value, const void *key,
                                 uint64_t position)
 {
-    value_stamp(shape, value, key_id(key), position + 1);
+    value_stamp(shape, value, record_id(shape, key), position + 1);
     return value;
+}
+
+static void insert_new(struct runner *runner, uint64_t position)
+{
+    const struct shape *shape = &runner->shape;
+    char key[MAX_KEY_SIZE];
+    key_make(shape, key, new_record_id(shape, runner->worker->index, position));
+    runner->engine->insert(runner->store, key, stamp(shape, runner->outgoing, key, position));
 }
 
 static inline __attribute__((always_inline)) void step(struct runner *runner, uint64_t position)
@@ -76,6 +86,12 @@ static inline __attribute__((always_inline)) void step(struct runner *runner, ui
     case OP_REMOVE:
         engine->remove(runner->store, keys);
         break;
+    case OP_SCAN:
+        scan_and_check(runner->worker, keys, script_length(&runner->script, position));
+        break;
+    case OP_INSERT_NEW:
+        insert_new(runner, position);
+        break;
     }
 }
 
@@ -108,6 +124,7 @@ static inline __attribute__((always_inline)) void run(struct worker *worker, boo
 {
     struct seat *seat = worker->seat;
     struct runner runner = {
+        .worker = worker,
         .engine = worker->crew->engine,
         .store = worker->store,
         .shape = worker->crew->site.shape,

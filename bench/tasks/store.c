@@ -76,6 +76,8 @@ void task_weigh(struct worker *worker)
     const struct engine *engine = worker->crew->engine;
     worker->seat->bytes = engine->memory_bytes ? engine->memory_bytes(worker->store)
                                                : allocated_bytes(worker->crew->site.directory);
+    if (engine->usage && is_ordered(&worker->crew->site.shape))
+        worker->seat->usage = engine->usage(worker->store);
 }
 
 void task_close(struct worker *worker)

@@ -30,6 +30,31 @@ task task_hold;
 /* Not a task, but how each run begins: returns once all the workers of the turn have called it. */
 void start_together(struct worker *worker);
 
+/* The id of the record that a worker's OP_INSERT_NEW adds at this position. */
+static inline uint64_t new_record_id(const struct shape *shape, unsigned index, uint64_t position)
+{
+    return shape->records + position * MAX_CREW + index;
+}
+
+/* scan.c: reading in order. Neither is a task. */
+
+/* Scans from the key of one of the shape's own records, in a store that has all of them. Fails
+ * unless the keys ascend, each value is whole, and none of those records is left out. */
+void scan_and_check(const struct worker *worker, const void *from, size_t limit);
+/* Fails unless a scan of the whole store finds this many records, in order and whole. */
+void scan_audit(const struct worker *worker, uint64_t expected_records);
+
+/* queue.c: the first half of the crew put jobs, and the rest take them. A crew of one does both in
+ * turn. */
+
+unsigned queue_producers(const struct crew *crew);
+/* Producers go on until the seat's end or the board's stop, and takers until the queue is empty.
+ * The conductor sets the board's `producing` first. Every job is checked, and so is their order if
+ * there is one producer and one taker. */
+task task_queue_run;
+/* Fails unless every job that was put has been taken once, and nothing is left. */
+task task_queue_audit;
+
 /* cache.c: get-or-fill, for the requests of the seat's pass. Every value read is checked. */
 
 /* One request at a time, until the pass ends or the board says stop. */

@@ -1,4 +1,5 @@
 bench_tests = executable('bench-tests', 'audit.c', 'cache.c', 'program.c', 'statistics.c',
+  'ordered.c',
   dependencies: [test_support_dep, bench_dep],
 )
 test('bench', bench_tests,

@@ -1,5 +1,6 @@
 /* The program as a user runs it, at a tiny size. It checks its own invariants; speed is ignored. */
 #include "basics.h"
+#include "methods/methods.h"
 #include "support.h"
 #include "workload.h"
 
@@ -80,6 +81,10 @@ static size_t engines_expected(const struct workload *workload)
 {
     if (workload->mix.operation == OP_SLOW_TRANSFER)
         return 3;
+    if (workload->table == TABLE_ORDERED) /* The unordered store neither scans nor queues. */
+        return workload->method == &method_aged_queue                  ? 1
+               : workload->method->queues || mix_scans(&workload->mix) ? 3
+                                                                       : 4;
     if (workload->table == TABLE_CACHE)
         return 3; /* vershm, Redis and memcached. */
     if (workload->table == TABLE_DEATH || workload->table == TABLE_SHARES)
