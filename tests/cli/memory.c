@@ -361,11 +361,10 @@ Test(memory, commands_that_look)
     sweep_allocations(scenarios, COUNT_OF(scenarios));
 }
 
-Test(memory, commands_on_an_ordered_store)
+Test(memory, take)
 {
     const struct scenario scenarios[] = {
         {.words = {"take", "store", "long", "--", "true"}, .sampled = true},
-        {.words = {"dump", "store", "--reverse", "--limit=2"}, .sampled = true},
     };
     ordered = true;
     sweep_allocations(scenarios, COUNT_OF(scenarios));

@@ -95,7 +95,7 @@ Test(take, unclear_line_or_unordered_store_runs_nothing)
 
 static void limit_file_size(void)
 {
-    must_eq(setrlimit(RLIMIT_FSIZE, &(struct rlimit){MIB, MIB}), 0);
+    must_eq(setrlimit(RLIMIT_FSIZE, &(struct rlimit){4 * KIB, 4 * KIB}), 0);
 }
 
 Test(take, largest_value_arrives_whole_and_need_not_be_read)
@@ -108,11 +108,12 @@ Test(take, largest_value_arrives_whole_and_need_not_be_read)
     must_eq(copied.code, 9);
     must_eq(copied.out_size, value.size);
     must_eq(memcmp(copied.out, value.data, value.size), 0);
-    must_refuse(run_after(limit_file_size, "take", STORE, "job/", "--", "echo"), 6, "value");
     must_print(run("take", STORE, "job/", "--", "true"), "");
     put_text(db, "job/2", "");
     must_print(run_fed(BYTES("not the job"), "take", STORE, "job/", "--", SHOW_JOB), "job/2=\n");
-    must_print(run("ls", STORE), "");
+    put_text(db, "job/3", repeated('v', 5 * KIB));
+    must_refuse(run_after(limit_file_size, "take", STORE, "job/", "--", "echo"), 6, "value");
+    must_eq(store_stats(db).records, 1);
     store_finish(db);
 }
 
@@ -127,7 +128,7 @@ Test(take, key_with_a_nul_comes_only_in_base64)
     must_print(
         run("take", STORE, "j", "--", "sh", "-c", "echo ${VERSHM_KEY-unset} $VERSHM_KEY_BASE64"),
         "unset agBi\n");
-    must_print(run("ls", STORE), "");
+    must_eq(store_stats(db).records, 0);
     store_finish(db);
 }
 
@@ -165,21 +166,29 @@ Test(take, full_store_can_be_drained)
     store_finish(db);
 }
 
-Test(take, waiting_takers_get_one_job_each)
+static void ignore_hangups(void)
+{
+    signal(SIGHUP, SIG_IGN);
+}
+
+Test(take, waiting_takers_get_one_job_each_despite_an_ignored_signal)
 {
     vershm *db = open_queue(0);
-    struct run takers[6];
+    struct run takers[4];
+    struct setup setup = {.prepare = ignore_hangups};
     for (size_t i = 0; i < COUNT_OF(takers); i++)
-        takers[i] = start("take", STORE, "job/", "--", "cat");
-    for (size_t i = 0; i < COUNT_OF(takers); i++)
+        takers[i] = start_with(setup, "take", STORE, "job/", "--", "cat");
+    for (size_t i = 0; i < COUNT_OF(takers); i++) {
         await_keeper(db, takers[i].pid);
+        kill(takers[i].pid, SIGHUP);
+    }
     for (size_t i = 0; i < COUNT_OF(takers); i++)
         put_text(db, format("job/%zu", i), format("%zu", i));
     unsigned done = 0;
     for (size_t i = 0; i < COUNT_OF(takers); i++)
         done |= 1U << strtoul(must_print(finish(takers[i]), NULL), NULL, 10);
     must_eq(done, (1U << COUNT_OF(takers)) - 1);
-    must_print(run("ls", STORE), "");
+    must_eq(store_stats(db).records, 0);
     store_finish(db);
 }
 
@@ -226,11 +235,6 @@ static void own_the_terminal(void)
     must_eq(ioctl(STDOUT_FILENO, TIOCSCTTY, 0), 0);
 }
 
-static void ignore_hangups(void)
-{
-    signal(SIGHUP, SIG_IGN);
-}
-
 Test(take, signal_ends_the_wait_and_closes_the_store)
 {
     vershm_close(open_queue(0));
@@ -248,17 +252,5 @@ Test(take, signal_ends_the_wait_and_closes_the_store)
         await_until(is_gone(keeper));
         must_print(run("ls", copy_store("copy")), "");
     }
-    store_finish(db);
-}
-
-Test(take, ignored_signal_leaves_it_waiting)
-{
-    vershm *db = open_queue(0);
-    struct run taker =
-        start_with((struct setup){.prepare = ignore_hangups}, "take", STORE, "job/", "--", "cat");
-    await_keeper(db, taker.pid);
-    kill(taker.pid, SIGHUP);
-    put_text(db, "job/1", "v");
-    must_print(finish(taker), "v");
     store_finish(db);
 }

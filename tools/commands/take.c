@@ -91,10 +91,12 @@ static int prepare_job(const struct taker *taker, vershm_bytes key)
 
 static int report_no_job(const struct taker *taker, vershm_status status)
 {
+    if (code_of(status) == CODE_BUSY || status == VERSHM_NOT_FOUND)
+        return fail(taker->conflict_code, "no job to take: %s", vershm_last_error());
     int code = report(status);
     if (status == VERSHM_INCOMPATIBLE)
         say("'vershm convert STORE --ordered' makes a store ordered");
-    return code == CODE_BUSY || code == CODE_NO_RECORD ? taker->conflict_code : code;
+    return code;
 }
 
 static vershm_status begin(struct taker *taker)
