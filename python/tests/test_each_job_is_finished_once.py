@@ -13,7 +13,8 @@ import threading
 import time
 
 import pytest
-from support import SEED, Child, Flag, Thread, each, is_waiting, race, run_python, until
+from support import SEED, Child, Flag, Thread, each, is_waiting, race, until
+from support import run_command, run_python
 
 import vershm
 
@@ -66,6 +67,13 @@ def test_jobs_are_plain_records_and_come_out_in_order(db, jobs):
     assert drain(jobs) == [*range(2, 11), None]
     with pytest.raises(TimeoutError), jobs.take(timeout=0.001):
         pass
+
+
+def test_command_serves_the_same_queue(db, jobs):
+    fill(jobs, {"n": 1}, 2, 3)
+    with jobs.take():
+        assert run_command("take", db.path, "jobs/", "--", "cat") == "2"
+    assert drain(jobs) == [3]
 
 
 def test_order_holds_across_processes_whatever_their_clocks_say(jobs):
@@ -166,25 +174,25 @@ def test_exception_sends_the_job_to_the_back_in_one_commit(db, jobs, error, writ
 
 
 def test_no_taker_comes_between_a_failed_transaction_and_the_move(db, jobs, monkeypatch):
-    release, taken = vershm.Transaction._release, []
+    release, taken, rounds = vershm.Transaction._release, [], 0
 
     def release_and_take(txn):
         monkeypatch.undo()
         release(txn)
-        taken.extend(drain(jobs))
+        taken.append(drain_one(jobs))
 
-    # A waiter that stalls for 100 ms may be passed, so such a round shows nothing.
-    for _ in range(100):
+    while rounds < 10:
         fill(jobs, "first", "second")
         with pytest.raises(Failure), jobs.take() as job:
             job.txn["result"] = 1
             monkeypatch.setattr(vershm.Transaction, "_release", release_and_take)
             began = time.monotonic()
             raise Failure
-        if time.monotonic() - began < 0.05:
-            break
-        drain(jobs), taken.clear()
-    assert (taken, drain(jobs)) == (["second"], ["first"])
+        # A waiter that stalls for 100 ms may be passed.
+        stalled = time.monotonic() - began > 0.05
+        order = [taken.pop(), *drain(jobs)]
+        assert order == ["second", "first"] or (stalled and order == ["first", "second"])
+        rounds += not stalled
 
 
 def test_value_that_cannot_be_decoded_blocks_nobody_and_can_be_dropped(db, jobs):
