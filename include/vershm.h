@@ -418,6 +418,10 @@ vershm_status vershm_commit(vershm_txn *txn);
 vershm_status vershm_commit_versions(vershm_txn *txn, const vershm_bytes *keys, size_t count,
                                      uint64_t *versions);
 
+/* Discards the writes and forgets the reads, but keeps the locks, and leaves the transaction open.
+ * A worker whose job has failed can so write something else without letting go of the job. */
+vershm_status vershm_txn_reset(vershm_txn *txn);
+
 /* Discards the writes and releases the locks. Ignores NULL and a transaction that has ended. */
 void vershm_abort(vershm_txn *txn);
 

@@ -336,6 +336,15 @@ vershm_status vershm_commit_versions(vershm_txn *txn_token, const vershm_bytes *
     return end_commit(txn_token, status);
 }
 
+vershm_status vershm_txn_reset(vershm_txn *txn_token)
+{
+    struct txn *txn;
+    vershm_status status = check_txn(txn_token, &txn);
+    if (status == VERSHM_OK)
+        commit_forget(txn);
+    return txn_return(txn_token, status);
+}
+
 void vershm_abort(vershm_txn *txn_token)
 {
     struct txn *txn = txn_find(txn_token);

@@ -2,7 +2,6 @@
  * get. The range is noted as it is read, so that validation can tell what has come into it. */
 #include "api/scan.h"
 #include "api/txn.h"
-#include "records/walk.h"
 #include "tree/cursor.h"
 
 #include <stdlib.h>
@@ -17,7 +16,7 @@ struct txn_scan {
     uint64_t visited;
     struct buffer value;
 
-    /* What the transaction had written in the range, in order. Each link is an item's number: the
+    /* What the transaction had written in the range, ascending. Each link is an item's number: the
      * keys move if the visitor touches other records. */
     struct buffer own;
     uint32_t own_count;
@@ -27,6 +26,11 @@ struct txn_scan {
 static struct tree_entry *own_writes(const struct txn_scan *scan)
 {
     return (void *)scan->own.bytes;
+}
+
+static int compare_own_writes(const void *a, const void *b)
+{
+    return keys_compare(((const struct tree_entry *)a)->key, ((const struct tree_entry *)b)->key);
 }
 
 static vershm_status list_own_writes(struct txn_scan *scan, const struct span *span)
@@ -42,7 +46,8 @@ static vershm_status list_own_writes(struct txn_scan *scan, const struct span *s
             return status;
         own_writes(scan)[scan->own_count++] = (struct tree_entry){key_bytes(&key), i};
     }
-    walk_sort_entries(own_writes(scan), scan->own_count, span->reverse);
+    if (scan->own_count > 1)
+        qsort(own_writes(scan), scan->own_count, sizeof(struct tree_entry), compare_own_writes);
     return VERSHM_OK;
 }
 
@@ -102,7 +107,9 @@ static vershm_status meet_own_writes(struct txn_scan *scan, const vershm_bytes *
     vershm_status status = VERSHM_OK;
     while (status == VERSHM_OK && wants_more(scan) && scan->own_next < scan->own_count) {
         const struct workset *set = &scan->txn->set;
-        struct key key = item_key(set, &set->items[own_writes(scan)[scan->own_next].link]);
+        uint32_t index =
+            scan->read->span.reverse ? scan->own_count - 1 - scan->own_next : scan->own_next;
+        struct key key = item_key(set, &set->items[own_writes(scan)[index].link]);
         int order = next ? span_compare(&scan->read->span, key_bytes(&key), *next) : -1;
         scan->own_next += order <= 0;
         if (order >= 0)

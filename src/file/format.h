@@ -540,6 +540,7 @@ struct control {
 
     /* Only in an ordered store. */
     _Alignas(2 * LINE_BYTES) shared_u64 tree_root;
+    shared_u64 tree_wraps;                             /* Of the count in that word. */
     _Alignas(2 * LINE_BYTES) shared_u64 lookout_sizes; /* See lookout.h, also for the next. */
     _Alignas(2 * LINE_BYTES) shared_u32 lookouts[LOOKOUT_WORDS];
 

@@ -73,22 +73,6 @@ vershm_status walk_keys(struct actor *actor, const struct span *span, struct buf
     return index_walk(actor, walk_entry, &(struct walk){span, keys, 0, visit, context});
 }
 
-static int compare_ascending(const void *a, const void *b)
-{
-    return keys_compare(((const struct tree_entry *)a)->key, ((const struct tree_entry *)b)->key);
-}
-
-static int compare_descending(const void *a, const void *b)
-{
-    return compare_ascending(b, a);
-}
-
-void walk_sort_entries(struct tree_entry *entries, size_t count, bool reverse)
-{
-    if (count > 1)
-        qsort(entries, count, sizeof *entries, reverse ? compare_descending : compare_ascending);
-}
-
 static void keep_first(struct sorting *sorting, size_t count)
 {
     while (sorting->count > count)
@@ -96,11 +80,39 @@ static void keep_first(struct sorting *sorting, size_t count)
                  .key.data); /* NOLINT(performance-no-int-to-ptr): it only drops const. */
 }
 
+static int compare_heads(const void *a, const void *b)
+{
+    const struct tree_entry *first = a;
+    const struct tree_entry *second = b;
+    if (first->link == second->link)
+        return keys_compare(first->key, second->key);
+    return first->link < second->link ? -1 : 1;
+}
+
+static int compare_heads_descending(const void *a, const void *b)
+{
+    return compare_heads(b, a);
+}
+
+/* With a head in each link, most comparisons need not fetch the keys. */
+static void sort_collected(struct sorting *sorting)
+{
+    struct tree_entry *entries = sorting->entries;
+    size_t common = SIZE_MAX;
+    for (size_t i = 0; i < sorting->count; i++)
+        common = keys_common(entries[0].key, entries[i].key, common);
+    for (size_t i = 0; i < sorting->count; i++)
+        entries[i].link = keys_head(entries[i].key, common);
+    if (sorting->count > 1)
+        qsort(entries, sorting->count, sizeof *entries,
+              sorting->span.reverse ? compare_heads_descending : compare_heads);
+}
+
 static vershm_status make_room_for_key(struct sorting *sorting)
 {
     enum { FEWEST = 1024 };
     if (sorting->wanted && sorting->count / 2 >= sorting->wanted) {
-        walk_sort_entries(sorting->entries, sorting->count, sorting->span.reverse);
+        sort_collected(sorting);
         keep_first(sorting, sorting->wanted);
         span_end_with(&sorting->span, sorting->entries[sorting->count - 1].key);
         sorting->partial = true;
@@ -138,7 +150,7 @@ vershm_status walk_and_sort(struct actor *actor, struct sorting *sorting)
 {
     vershm_status status = walk_keys(actor, &sorting->span, &sorting->work, collect_key, sorting);
     if (status == VERSHM_OK)
-        walk_sort_entries(sorting->entries, sorting->count, sorting->span.reverse);
+        sort_collected(sorting);
     return status;
 }
 

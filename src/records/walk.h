@@ -16,8 +16,6 @@ typedef vershm_status key_visitor(struct actor *actor, const struct key *key, vo
 INTERNAL vershm_status walk_keys(struct actor *actor, const struct span *span, struct buffer *keys,
                                  key_visitor *visit, void *context);
 
-INTERNAL void walk_sort_entries(struct tree_entry *entries, size_t count, bool reverse);
-
 /* The first keys of a span, in its direction. */
 struct sorting {
     struct span span; /* The caller sets the first two; the rest starts as 0. */

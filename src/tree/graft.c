@@ -9,6 +9,8 @@ struct stock {
     uint64_t status;
 };
 
+enum { MOST_MERGES = 8, MOST_TURNS = 64 };
+
 enum goal { GOAL_ADD, GOAL_MERGE, GOAL_MOVE };
 
 struct grafting {
@@ -20,6 +22,7 @@ struct grafting {
     uint32_t listed;
     struct stock leaves[2];
     uint32_t leaf_count;
+    uint64_t sparse; /* A new leaf that might merge again. */
 
     /* The nodes made for the last level, and the cells of their parent that they replace. */
     struct tree_entry made[MAX_PIECES];
@@ -45,7 +48,7 @@ static vershm_status prepare_list(struct grafting *grafting)
     if (grafting->list)
         return grafting->listed < GRAFT_BLOCKS ? VERSHM_OK : GRAFT_ASTRAY;
     vershm_status status =
-        heap_take(grafting->actor, FIRST_TREE_CLASS, BLOCK_RAW, GUARD_OTHER, &grafting->list);
+        plan_take_block(grafting->actor, FIRST_TREE_CLASS, GUARD_OTHER, &grafting->list);
     if (status != VERSHM_OK)
         return status;
     store_relaxed(&list_of(grafting)->count, 0);
@@ -143,7 +146,7 @@ static uint32_t choose_neighbour(const struct grafting *grafting, struct stock *
 static vershm_status make_nodes(struct grafting *grafting)
 {
     const struct path *path = grafting->path;
-    uint64_t born = path->epoch << (64 - ROOT_CHANGES_SHIFT) | path->root >> ROOT_CHANGES_SHIFT;
+    uint64_t born = path->wraps << (64 - ROOT_CHANGES_SHIFT) | path->root >> ROOT_CHANGES_SHIFT;
     struct piece pieces[MAX_PIECES];
     if (grafting->whole.level > 0)
         grafting->whole.low = grafting->entries[0].key;
@@ -156,6 +159,9 @@ static vershm_status make_nodes(struct grafting *grafting)
             (status = plan_make_node(grafting->actor, &pieces[i], born, made)) != VERSHM_OK)
             return status;
         list_block(grafting, made->link | GRAFT_MADE);
+        if (pieces[i].level == 0 && grafting->goal != GOAL_ADD &&
+            node_is_sparse(pieces[i].count, plan_room(&pieces[i]).capacity))
+            grafting->sparse = made->link;
     }
     return VERSHM_OK;
 }
@@ -272,13 +278,16 @@ static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct pat
     grafting.path = path;
     grafting.goal = goal;
     grafting.spot = spot;
-    grafting.list = grafting.listed = grafting.leaf_count = grafting.made_count = 0;
+    grafting.list = grafting.sparse = grafting.listed = grafting.leaf_count = grafting.made_count =
+        0;
     if (!secure_node(&grafting, GUARD_SEGMENT, path->root))
         return VERSHM_CONFLICT;
     client_show_progress(actor);
     vershm_status status = build_path(&grafting);
     if (status == VERSHM_OK && !publish_path(&grafting))
         status = VERSHM_CONFLICT;
+    if (status == VERSHM_OK && grafting.sparse)
+        leaf_note_sparse(actor, grafting.sparse);
     free_losers(&grafting, status == VERSHM_OK);
     if (status != GRAFT_ASTRAY && status != VERSHM_NOT_FOUND)
         return status;
@@ -287,9 +296,25 @@ static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct pat
     return status == GRAFT_ASTRAY ? fail_to_reach(actor, "tree of keys", path->root) : VERSHM_OK;
 }
 
+/* A search for room merges the leaves that it empties, but may have lacked the very blocks that our
+ * graft had in hand. So it gets another turn. Returns whether the tree has changed. */
+static bool search_empty_handed(struct actor *actor, const struct path *path)
+{
+    struct effort effort = {.size_class = FIRST_TREE_CLASS};
+    guard_set(actor, GUARD_SEGMENT, 0);
+    guard_set(actor, GUARD_OTHER, 0);
+    for (uint32_t turns = 0; turns < MOST_TURNS && path_holds(actor, path) &&
+                             actor->make_room(actor, &effort) == VERSHM_OK;
+         turns++)
+        continue;
+    return !path_holds(actor, path);
+}
+
 vershm_status graft_add(struct actor *actor, const struct spot *spot)
 {
     vershm_status status = try_graft(actor, &spot->path, GOAL_ADD, spot);
+    if (status == VERSHM_FULL && search_empty_handed(actor, &spot->path))
+        return VERSHM_OK;
     return status == VERSHM_CONFLICT ? VERSHM_OK : status;
 }
 
@@ -307,10 +332,12 @@ static vershm_status graft_node(struct actor *actor, uint64_t offset, enum goal 
 
 void graft_tidy_noted(struct actor *actor)
 {
-    uint64_t offset = actor->sparse_leaf;
-    actor->sparse_leaf = 0;
-    if (graft_node(actor, offset, GOAL_MERGE) == VERSHM_FULL)
-        page_suspect(actor, offset);
+    for (uint32_t merges = 0; actor->sparse_leaf; merges++) {
+        uint64_t offset = actor->sparse_leaf;
+        actor->sparse_leaf = 0;
+        if (merges == MOST_MERGES || graft_node(actor, offset, GOAL_MERGE) == VERSHM_FULL)
+            page_suspect(actor, offset);
+    }
 }
 
 bool graft_move_node(struct actor *actor, uint64_t offset)

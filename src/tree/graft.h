@@ -25,8 +25,9 @@
  * only on the leaf as the spot saw it. Either way the caller seeks again. VERSHM_FULL. */
 INTERNAL vershm_status graft_add(struct actor *actor, const struct spot *spot);
 
-/* Merges the leaf that the actor last noted with a neighbour, if the two fit one. Without a free
- * block it leaves that to an audit. Needs the guards for cleaning up, as does the next. */
+/* Merges the leaf that the actor last noted with a neighbour, if the two fit one, and so on a few
+ * times. It leaves the rest to an audit, and all of it if there is no free block. Needs the guards
+ * for cleaning up, as does the next. */
 INTERNAL void graft_tidy_noted(struct actor *actor);
 
 /* Copies the node in this block elsewhere. Returns whether the tree then no longer refers to it. */

@@ -49,7 +49,7 @@ HOT void prefetch_table(const struct actor *actor, uint64_t offset, uint32_t lev
 
 HOT bool descend_tree(struct actor *actor, vershm_bytes key, enum aim aim, struct path *path)
 {
-    path->epoch = load_acquire(&actor->control->epoch);
+    path->wraps = load_acquire(&actor->control->tree_wraps);
     /* [publish] Pairs with the CAS in path_set_root(): the nodes are complete. */
     path->root = load_seq(&actor->control->tree_root);
     path->height = 0;
@@ -108,7 +108,7 @@ bool path_set_root(struct actor *actor, const struct path *path, uint64_t offset
 {
     uint64_t changes = ((path->root >> ROOT_CHANGES_SHIFT) + 1) << ROOT_CHANGES_SHIFT;
     if (unlikely(!changes))
-        add_seq(&actor->control->epoch, 1);
+        add_seq(&actor->control->tree_wraps, 1);
     /* [publish] Pairs with the load in descend_tree(). */
     return cas_seq(&actor->control->tree_root, path->root, changes | word_offset(offset));
 }

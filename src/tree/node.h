@@ -2,8 +2,8 @@
  *
  * A branch never changes, and no node is freed before the root word has moved on. So that word is
  * the sequence of a seqlock over the whole structure: a reader checks every size and offset, and
- * believes nothing until path_holds(). The word counts its changes, and a wrap of that count raises
- * the epoch.
+ * believes nothing until path_holds(). The word counts its changes, and another counts the wraps of
+ * that count.
  *
  * A descent writes nothing and waits for nothing. It starts again only after somebody's progress.
  */
@@ -25,7 +25,7 @@ struct node {
 };
 
 struct path {
-    uint64_t epoch;
+    uint64_t wraps;
     uint64_t root;
     uint32_t height;                    /* 0: there is no tree yet. */
     struct node nodes[TREE_MAX_HEIGHT]; /* By level, as are the next. */
@@ -62,7 +62,7 @@ HOT bool path_holds(const struct actor *actor, const struct path *path)
     /* [reuse] Pairs with the fences in heap_take() and seize(). */
     atomic_thread_fence(memory_order_acquire);
     return load_seq(&actor->control->tree_root) == path->root &&
-           load_relaxed(&actor->control->epoch) == path->epoch;
+           load_relaxed(&actor->control->tree_wraps) == path->wraps;
 }
 
 static inline bool path_has(const struct path *path, uint64_t offset)

@@ -108,12 +108,22 @@ static void fill_branch(struct node *branch, const struct piece *piece)
     store_relaxed(&branch->shared->status, 0);
 }
 
+vershm_status plan_take_block(struct actor *actor, uint32_t size_class, enum guard guard,
+                              uint64_t *reference)
+{
+    vershm_status status = heap_take(actor, size_class, BLOCK_RAW, guard, reference);
+    while (status == VERSHM_FULL && size_class < LAST_TREE_CLASS)
+        if (heap_refill(actor, ++size_class))
+            status = heap_take(actor, size_class, BLOCK_RAW, guard, reference);
+    return status;
+}
+
 vershm_status plan_make_node(struct actor *actor, const struct piece *piece, uint64_t born,
                              struct tree_entry *made)
 {
     struct room room = plan_room(piece);
     uint64_t reference;
-    vershm_status status = heap_take(actor, room.size_class, BLOCK_RAW, GUARD_PART, &reference);
+    vershm_status status = plan_take_block(actor, room.size_class, GUARD_PART, &reference);
     if (status != VERSHM_OK)
         return status;
     struct node node = {.shared = (void *)block_state(actor, reference), .level = piece->level};

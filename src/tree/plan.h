@@ -35,6 +35,10 @@ static inline bool plan_is_roomy(uint32_t count, uint32_t capacity)
 /* Divides a list, and returns the number of pieces. 0: it made no sense. */
 INTERNAL uint32_t plan_divide(const struct piece *whole, struct piece pieces[MAX_PIECES]);
 
+/* Takes a raw block of this class or, in a full store, of a larger one. VERSHM_FULL. */
+INTERNAL vershm_status plan_take_block(struct actor *actor, uint32_t size_class, enum guard guard,
+                                       uint64_t *reference);
+
 /* Makes a piece's node under GUARD_PART, and the entry for it in its parent. VERSHM_FULL. */
 INTERNAL vershm_status plan_make_node(struct actor *actor, const struct piece *piece, uint64_t born,
                                       struct tree_entry *made);

@@ -92,19 +92,26 @@ static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t bac
     return status;
 }
 
-/* While our lock is in force and we have not committed, nobody else follows `staged`. */
+/* Takes back what an earlier attempt staged in a lock. While that is in force and we have not
+ * committed, nobody else follows `staged`. */
+HOT void unstage(struct actor *actor, struct claim *claim)
+{
+    version_word earlier = load_relaxed(&claim->staged);
+    if (likely(!earlier))
+        return;
+    guard_set(actor, GUARD_FRESH, earlier);
+    store_release(&claim->staged, 0);
+    if (word_offset(earlier) != word_offset(load_relaxed(&claim->old)))
+        value_free(actor, earlier);
+}
+
 static vershm_status stage_in_lock(struct txn *txn, struct item *item, uint64_t backup)
 {
     struct actor *actor = txn->actor;
     struct key key = item_key(&txn->set, item);
     struct claim *claim = claim_list_entry(actor, item->hold.exclusive_entry);
     version_word old = load_relaxed(&claim->old);
-    version_word earlier = load_relaxed(&claim->staged);
-    if (unlikely(earlier) && word_offset(earlier) != word_offset(old)) {
-        guard_set(actor, GUARD_FRESH, earlier);
-        store_release(&claim->staged, 0);
-        value_free(actor, earlier);
-    }
+    unstage(actor, claim);
     version_word fresh = 0;
     bool keeps = item->deadline_ms == VERSHM_KEEP_EXPIRY;
     int64_t old_deadline_ms = unlikely(keeps) ? value_deadline_at(actor, old) : VERSHM_NO_EXPIRY;
@@ -284,6 +291,19 @@ static OUT_OF_LINE vershm_status check_fit(struct txn *txn)
             bytes += value_footprint(key.shape, item->value_size) + sizeof(struct claim);
     }
     return prospect_check(txn->actor, bytes);
+}
+
+void commit_forget(struct txn *txn)
+{
+    txn_end_provisional(txn);
+    for (uint32_t i = 0; i < txn->set.count; i++)
+        if (txn->set.items[i].hold.exclusive_entry)
+            unstage(txn->actor,
+                    claim_list_entry(txn->actor, txn->set.items[i].hold.exclusive_entry));
+    if (txn->locks)
+        guard_clear(txn->actor);
+    workset_keep_only_locks(&txn->set);
+    txn->stale = false;
 }
 
 bool commit_writes(const struct txn *txn)

@@ -35,4 +35,7 @@ INTERNAL bool commit_writes(const struct txn *txn);
 /* Sets each item's `committed`. The caller ends the transaction. */
 INTERNAL vershm_status commit_run(struct txn *txn);
 
+/* Leaves a transaction with its locks and nothing else, even after a commit that is pending. */
+INTERNAL void commit_forget(struct txn *txn);
+
 #endif

@@ -164,6 +164,23 @@ void workset_shrink(struct workset *set, uint32_t count)
     }
 }
 
+void workset_keep_only_locks(struct workset *set)
+{
+    for (uint32_t i = 0; i < set->count; i++) {
+        struct item *item = &set->items[i];
+        *item = (struct item){.hash = item->hash,
+                              .key_at = item->key_at,
+                              .key_shape = item->key_shape,
+                              .value_at = item->value_at,
+                              .value_capacity = item->value_capacity,
+                              .hold = item->hold};
+    }
+    for (struct range_read *range = set->ranges; range; range = range->older) {
+        range->complete = false;
+        range->count = 0;
+    }
+}
+
 void workset_clear(struct workset *set)
 {
     if (unlikely(set->ranges))

@@ -108,6 +108,9 @@ static inline vershm_bytes range_key(const struct workset *set, const struct ran
 /* Forgets the newest items, down to `count`, as far as they stand for nothing. */
 INTERNAL void workset_shrink(struct workset *set, uint32_t count);
 
+/* The items and ranges stay where they are, as a scan may be under way. */
+INTERNAL void workset_keep_only_locks(struct workset *set);
+
 /* Forgets everything, and keeps as much memory as a usual transaction needs. */
 INTERNAL void workset_clear(struct workset *set);
 INTERNAL void workset_destroy(struct workset *set);
