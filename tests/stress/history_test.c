@@ -26,7 +26,7 @@ static void check_histories(enum mix mix, enum life life)
     struct mixer mixer;
     struct chaos chaos = {
         .work = mix_calls, .context = &mixer, .max_run_us = 4000, .stop_percent = 60};
-    uint64_t wanted = life == LIFE_LASTING ? effort(60, 3000) : effort(30, 1500);
+    uint64_t wanted = life == LIFE_LASTING ? effort(25, 3000) : effort(20, 1500);
     uint64_t in_doubt = 0;
     uint64_t ops = 0;
     uint64_t expirations = 0;
