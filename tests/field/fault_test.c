@@ -11,6 +11,7 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -279,7 +280,8 @@ static uint32_t sweep_one_way(void (*scenario)(void), enum fault fault, bool las
 {
     struct holdings usual = run_once(scenario, (struct injector){.fault = fault});
     /* Lasting faults take the same first step as single ones, so a sample of them will do. */
-    uint32_t stride = lasting && fault == FAULT_SYSTEM_CALL ? 5 : 1;
+    uint32_t single_stride = getenv("VERSHM_SAMPLE_FAULTS") ? 3 : 1;
+    uint32_t stride = fault != FAULT_SYSTEM_CALL ? 1 : lasting ? 5 : single_stride;
     for (uint32_t target = 1 + (uint32_t)(test_seed() % stride);; target += stride) {
         struct holdings left = run_once(
             scenario, (struct injector){.fault = fault, .target = target, .lasting = lasting});
