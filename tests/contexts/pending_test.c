@@ -109,24 +109,21 @@ static void end_wait(const struct wait *wait)
     vershm_close(wait->context);
 }
 
-static bool lets_no_newcomer_in(vershm *db, enum kind kind)
+static void must_let_no_newcomer_in(vershm *db, enum kind kind)
 {
     enum { NEWCOMERS = 20 };
-    bool refused = true;
     for (unsigned i = 0; i < NEWCOMERS; i++) {
         vershm_txn *txn = begin(db);
         vershm_lock_mode mode = i % 2 && kind != SHARE ? SHARED : EXCLUSIVE;
-        refused &= lock_as(kind, txn, mode, VERSHM_NOWAIT) == VERSHM_BUSY;
+        must_say(lock_as(kind, txn, mode, VERSHM_NOWAIT) == VERSHM_BUSY, "call %d lost its place",
+                 kind);
         vershm_abort(txn);
     }
-    return refused;
 }
 
-/* Returns false for a try that shows nothing: on a loaded machine the call may be repeated so late
- * that it is rightly passed over. */
-static bool try_to_keep_place(vershm *db, enum kind kind)
+static void must_keep_place(vershm *db, enum kind kind)
 {
-    enum { REPEATS = 2, SURELY_IN_TIME_MS = 80 };
+    enum { REPEATS = 8 }; /* Their naps add up to more than a turn. */
     struct wait wait = prepare_wait(db, kind, PATIENCE_MS);
     must_give(make_call(&wait), VERSHM_PENDING);
     uint64_t lock_waits = store_stats(db).lock_waits;
@@ -134,26 +131,25 @@ static bool try_to_keep_place(vershm *db, enum kind kind)
         must_give(make_call(&wait), VERSHM_PENDING);
         await_due(wait.context);
     }
-    int64_t repeated_ms = now_ms();
     must_give(make_call(&wait), VERSHM_PENDING);
     must_eq(store_stats(db).lock_waits, lock_waits);
     must_eq(count_waiting(db), 1);
     must_hold(db, LOCKED_KEY, "1");
 
     vershm_close(wait.holder);
-    bool kept = lets_no_newcomer_in(db, kind);
-    must_say(kept || now_ms() - repeated_ms >= SURELY_IN_TIME_MS, "call %d lost its place", kind);
+    must_let_no_newcomer_in(db, kind);
     must_end_in(wait.context, make_call(&wait), VERSHM_OK);
     must_have_taken_effect(db, kind);
     vershm_close(wait.context);
-    return kept;
 }
 
 Test(pending, each_kind_of_call_keeps_its_place_against_newcomers)
 {
     vershm *db = store_open();
+    clock_simulate();
     for (enum kind kind = 0; kind < KINDS; kind++)
-        await_until(try_to_keep_place(db, kind));
+        must_keep_place(db, kind);
+    clock_resume();
     finish_unlocked(db);
 }
 
@@ -241,37 +237,30 @@ Test(pending, transact_sleeps_and_leaves_the_context_nonblocking)
     finish_unlocked(db);
 }
 
-/* As try_to_keep_place(). The later ones are always repeated first. */
-static bool try_to_serve_in_order(vershm *db)
-{
-    enum { WAITERS = 6, SURELY_IN_TIME_MS = 80 };
-    vershm *contexts[WAITERS];
-    vershm_txn *txns[WAITERS];
-    vershm_txn *held = hold(db, LOCKED_KEY);
-    for (size_t i = 0; i < WAITERS; i++)
-        txns[i] = hold(contexts[i] = nonblocking_context(db), &"abcdef"[i]);
-    int64_t began_ms = now_ms();
-    for (size_t i = 0; i < WAITERS; i++)
-        must_give(ask(txns[i], LOCKED_KEY, EXCLUSIVE), VERSHM_PENDING);
-    /* In its first millisecond a waiter may be overtaken. */
-    sleep_ms(2);
-    vershm_abort(held);
-    bool in_order = true;
-    for (size_t next = 0; next < WAITERS; next++) {
-        for (size_t i = WAITERS - 1; i > next && in_order; i--)
-            in_order = ask(txns[i], LOCKED_KEY, EXCLUSIVE) == VERSHM_PENDING;
-        if (in_order)
-            must_end_in(contexts[next], ask(txns[next], LOCKED_KEY, EXCLUSIVE), VERSHM_OK);
-        vershm_close(contexts[next]);
-    }
-    must(in_order || now_ms() - began_ms >= SURELY_IN_TIME_MS);
-    return in_order;
-}
-
+/* The later ones are always repeated first. */
 Test(pending, calls_are_served_in_order_of_arrival_not_of_repeating)
 {
+    enum { WAITERS = 6 };
     vershm *db = store_open();
-    await_until(try_to_serve_in_order(db));
+    vershm *contexts[WAITERS];
+    vershm_txn *txns[WAITERS];
+    clock_simulate();
+    vershm_txn *held = hold(db, LOCKED_KEY);
+    for (size_t i = 0; i < WAITERS; i++) {
+        txns[i] = hold(contexts[i] = nonblocking_context(db), &"abcdef"[i]);
+        must_give(ask(txns[i], LOCKED_KEY, EXCLUSIVE), VERSHM_PENDING);
+    }
+    /* In its first millisecond a waiter may be overtaken. */
+    clock_advance(2);
+    vershm_abort(held);
+
+    for (size_t next = 0; next < WAITERS; next++) {
+        for (size_t i = WAITERS - 1; i > next; i--)
+            must_give(ask(txns[i], LOCKED_KEY, EXCLUSIVE), VERSHM_PENDING);
+        must_end_in(contexts[next], ask(txns[next], LOCKED_KEY, EXCLUSIVE), VERSHM_OK);
+        vershm_close(contexts[next]);
+    }
+    clock_resume();
     finish_unlocked(db);
 }
 
@@ -289,33 +278,39 @@ Test(pending, a_call_that_is_not_repeated_is_passed_over_and_can_still_succeed)
     finish_unlocked(db);
 }
 
-Test(pending, a_crowd_on_one_thread_is_served_one_at_a_time)
+/* Each is repeated when it is due, the later ones first. Most nap for far longer than a turn. */
+Test(pending, a_crowd_on_one_thread_is_served_one_at_a_time_and_in_order)
 {
-    enum { TASKS = 200 };
+    enum { TASKS = 200, IDLE_MS = 3000, STEP_MS = 5 };
     vershm *db = store_open();
     vershm *contexts[TASKS];
     vershm_txn *txns[TASKS];
+    clock_simulate();
     vershm_txn *held = hold(db, LOCKED_KEY);
     for (size_t i = 0; i < TASKS; i++) {
         txns[i] = begin(contexts[i] = nonblocking_context(db));
         must_give(ask(txns[i], LOCKED_KEY, EXCLUSIVE), VERSHM_PENDING);
     }
     must_eq(count_waiting(db), TASKS);
-    for (size_t served = 0, i = 0; served < TASKS; i = (i + 1) % TASKS) {
-        if (i == 0) {
+
+    int64_t release_ms = now_ms() + IDLE_MS;
+    for (size_t served = 0; served < TASKS; clock_advance(STEP_MS)) {
+        if (now_ms() >= release_ms) {
             vershm_abort(held);
             held = NULL;
         }
-        if (!txns[i] || !vershm_context_sleep(contexts[i], VERSHM_NOWAIT))
-            continue;
-        vershm_status status = ask(txns[i], LOCKED_KEY, EXCLUSIVE);
-        must_give(status, status == VERSHM_OK && !held ? VERSHM_OK : VERSHM_PENDING);
-        if (status == VERSHM_OK) {
-            held = txns[i];
-            txns[i] = NULL;
-            served++;
+        for (size_t i = TASKS; i-- > served;) {
+            if (!vershm_context_sleep(contexts[i], VERSHM_NOWAIT))
+                continue;
+            vershm_status status = ask(txns[i], LOCKED_KEY, EXCLUSIVE);
+            must_give(status, status == VERSHM_OK && !held ? VERSHM_OK : VERSHM_PENDING);
+            if (status == VERSHM_OK) {
+                must_eq(i, served++);
+                held = txns[i];
+            }
         }
     }
+    clock_resume();
     for (size_t i = 0; i < TASKS; i++)
         vershm_close(contexts[i]);
     finish_unlocked(db);

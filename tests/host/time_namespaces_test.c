@@ -46,19 +46,30 @@ static void run_with_time_namespaces(child_main *run, unsigned index)
     store_finish(db);
 }
 
-static void queue_in_many_namespaces(unsigned own_handles, void *db)
+static unsigned count_out_of_order(vershm *db, bool own_handles)
 {
-    enum { WAITERS = 60, STALLED = 6 };
+    enum { WAITERS = 60 };
     static const int64_t offsets_ms[] = {DAY_MS, 60, 0, -1500, INT64_C(400) * DAY_MS, 900};
     struct crowd *crowd = crowd_new(db, CROWD_EXCLUSIVE, WAITERS);
+    int64_t stopped_ms = now_ms();
     for (unsigned i = 0; i < WAITERS; i++) {
-        shift_clock(offsets_ms[i % COUNT_OF(offsets_ms)]);
+        int64_t offset_ms = offsets_ms[i % COUNT_OF(offsets_ms)];
+        shift_clock(offset_ms);
+        crowd_stop_clock(stopped_ms + offset_ms);
         crowd_add(crowd, own_handles);
     }
+    crowd_stop_clock(stopped_ms);
     crowd_release(crowd);
     crowd_await_served(crowd, WAITERS);
-    must_le(crowd_out_of_order(crowd), STALLED);
+    unsigned out_of_order = crowd_out_of_order(crowd);
     crowd_end(crowd);
+    return out_of_order;
+}
+
+static void queue_in_many_namespaces(unsigned own_handles, void *db)
+{
+    for (unsigned tries = 1, wrong; (wrong = count_out_of_order(db, own_handles)) > 0; tries++)
+        must_say(tries < ORDER_TRIES, "%u waiters were served out of order", wrong);
 }
 
 Test(time_namespaces, waiters_keep_their_order)

@@ -34,8 +34,36 @@ void txn_put_text(vershm_txn *txn, const char *key, const char *text)
     must_ok(vershm_txn_put(txn, vershm_str(key), vershm_str(text), VERSHM_ANY));
 }
 
+static _Thread_local int64_t simulated_us; /* 0: the clocks are the real ones. */
+
+static int64_t read_simulated_clock_us(bool coarse)
+{
+    (void)coarse;
+    return ++simulated_us;
+}
+
+void clock_simulate(void)
+{
+    simulated_us = now_ns() / 1000;
+    clock_replace(read_simulated_clock_us);
+}
+
+void clock_advance(int64_t step_ms)
+{
+    must(simulated_us);
+    simulated_us += step_ms * 1000;
+}
+
+void clock_resume(void)
+{
+    clock_replace(NULL);
+    simulated_us = 0;
+}
+
 void await_due(vershm *context)
 {
+    while (simulated_us && !vershm_context_sleep(context, VERSHM_NOWAIT))
+        clock_advance(1);
     await_until(vershm_context_sleep(context, PATIENCE_MS));
 }
 

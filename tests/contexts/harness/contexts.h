@@ -16,6 +16,12 @@ vershm_txn *begin(vershm *db);
 vershm_status ask(vershm_txn *txn, const char *key, vershm_lock_mode mode);
 void txn_put_text(vershm_txn *txn, const char *key, const char *text);
 
+/* Gives this thread, and the library in it, monotonic clocks that no stall can move. They go on by
+ * a microsecond at each reading, and in await_due(). Nothing may sleep until clock_resume(). */
+void clock_simulate(void);
+void clock_advance(int64_t step_ms);
+void clock_resume(void);
+
 void await_due(vershm *context);
 
 /* Repeats a call whenever it is due, until it gives another status than VERSHM_PENDING. */

@@ -24,6 +24,20 @@ struct crowd {
     _Atomic int writers;
 };
 
+static int64_t stopped_at_ms;
+
+/* Waiters beat by the coarse clock. Their tickets, naps and timeouts use the fine one. */
+static int64_t read_stopped_clock_us(bool coarse)
+{
+    return coarse ? stopped_at_ms * 1000 : 0;
+}
+
+void crowd_stop_clock(int64_t time_ms)
+{
+    stopped_at_ms = time_ms;
+    clock_replace(read_stopped_clock_us);
+}
+
 struct crowd *crowd_new(vershm *db, enum crowd_kind kind, unsigned capacity)
 {
     struct crowd *crowd = shared_alloc(sizeof *crowd);
@@ -123,7 +137,8 @@ void crowd_release(struct crowd *crowd)
 
 void crowd_await_served(struct crowd *crowd, unsigned count)
 {
-    counter_await(&crowd->served, count);
+    for (uint32_t served; (served = counter_read(&crowd->served)) < count;)
+        counter_await(&crowd->served, served + 1);
 }
 
 /* All but the longest subsequence that never falls. */

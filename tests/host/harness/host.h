@@ -93,8 +93,15 @@ void player_commit(struct player *player);
 /* Makes it exit after the call that it is in. The caller waits for it. */
 void player_dismiss(struct player *player);
 void player_finish(struct player *player);
+
+/* The library's clocks (player.c) */
+
 /* Lets the coarsest of the kernel's clocks tick, so that two transactions differ in age. */
 void let_age(void);
+/* What the fine or the coarse monotonic clock is to show, in microseconds. 0: the real time. */
+typedef int64_t clock_substitute(bool coarse);
+/* For this thread and the children that it forks later, in the library too. NULL ends that. */
+void clock_replace(clock_substitute *read_us);
 
 /* Many processes that wait (crowd.c) */
 
@@ -107,6 +114,9 @@ enum crowd_kind {
 };
 
 struct crowd;
+/* Stops the clock by which waiters judge that another is late, in this process and in children
+ * forked later. Then no stall costs a waiter its turn, and a frozen one holds up all behind it. */
+void crowd_stop_clock(int64_t time_ms);
 /* Locks what the crowd will wait for. */
 struct crowd *crowd_new(vershm *db, enum crowd_kind kind, unsigned capacity);
 /* Adds a waiter, and returns once that sleeps. With `own_handle` it opens the store itself. */
@@ -119,6 +129,9 @@ void crowd_release(struct crowd *crowd);
 void crowd_await_served(struct crowd *crowd, unsigned count);
 /* The fewest of those served who must be left out for the rest to be in order of arrival. */
 unsigned crowd_out_of_order(const struct crowd *crowd);
+/* A rare race can leave a waiter in the wrong part of the line (see line_look()), so a test of
+ * exact order tries this often. */
+enum { ORDER_TRIES = 2 };
 /* Kills the members from `first` on, `count` of them. */
 void crowd_kill(struct crowd *crowd, unsigned first, unsigned count);
 void crowd_end(struct crowd *crowd);

@@ -1,5 +1,11 @@
-/* A child that runs transactions one call at a time, so that a test can build a cycle by hand. */
+/* A child that runs transactions one call at a time, so that a test can build a cycle by hand; and
+ * the clocks by which the library judges ages and turns. */
 #include "harness/host.h"
+
+#include <dlfcn.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
 
 enum move { BEGIN, LOCK, COMMIT };
 
@@ -70,12 +76,6 @@ vershm_status player_answer(struct player *player)
     return player->status;
 }
 
-void let_age(void)
-{
-    enum { LONGEST_TICK_MS = 10 };
-    sleep_ms(LONGEST_TICK_MS + 2);
-}
-
 void player_begin(struct player *player)
 {
     let_age();
@@ -117,4 +117,40 @@ void player_finish(struct player *player)
 {
     player_dismiss(player);
     child_join_soon(player->pid);
+}
+
+/* Clocks */
+
+void let_age(void)
+{
+    enum { LONGEST_TICK_MS = 10 };
+    sleep_ms(LONGEST_TICK_MS + 2);
+}
+
+static _Thread_local clock_substitute *substitute;
+
+/* NULL while earlier constructors, such as a sanitizer's, ask for the time. */
+static __typeof__(clock_gettime) *libc_clock_gettime;
+
+__attribute__((constructor)) static void find_real_clock(void)
+{
+    *(void **)&libc_clock_gettime = dlsym(RTLD_NEXT, "clock_gettime");
+}
+
+__attribute__((visibility("default"))) int
+substitute_clock_gettime(clockid_t clock, struct timespec *now) __asm__("clock_gettime");
+int substitute_clock_gettime(clockid_t clock, struct timespec *now)
+{
+    bool is_monotonic = clock == CLOCK_MONOTONIC || clock == CLOCK_MONOTONIC_COARSE;
+    int64_t time_us = substitute && is_monotonic ? substitute(clock == CLOCK_MONOTONIC_COARSE) : 0;
+    if (!time_us)
+        return libc_clock_gettime ? libc_clock_gettime(clock, now)
+                                  : (int)syscall(SYS_clock_gettime, clock, now);
+    *now = (struct timespec){time_us / 1000000, time_us % 1000000 * 1000};
+    return 0;
+}
+
+void clock_replace(clock_substitute *read_us)
+{
+    substitute = read_us;
 }
