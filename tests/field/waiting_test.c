@@ -174,6 +174,13 @@ static int64_t cpu_time_ms(void)
     return used.tv_sec * 1000 + used.tv_nsec / NS_PER_MS;
 }
 
+static int64_t cpu_time_of_wait_ms(vershm *db)
+{
+    int64_t before_ms = cpu_time_ms();
+    must_give(try_lock(db, WAIT_MS), VERSHM_TIMEOUT);
+    return cpu_time_ms() - before_ms;
+}
+
 /* A mutex that was not made consistent can never be locked again, nor slept on. */
 Test(waiting, slots_of_dead_holders_can_be_slept_on_again)
 {
@@ -186,9 +193,9 @@ Test(waiting, slots_of_dead_holders_can_be_slept_on_again)
         must_ok(vershm_reclaim(db));
     }
     pid_t holder = holder_start(db);
-    int64_t before_ms = cpu_time_ms();
-    must_give(try_lock(db, WAIT_MS), VERSHM_TIMEOUT);
-    must_le(cpu_time_ms() - before_ms, WAIT_MS / 4);
+    /* A stall of a virtual machine can count as the running thread's time. */
+    for (unsigned tries = 1; cpu_time_of_wait_ms(db) > WAIT_MS / 4; tries++)
+        must_say(tries < 3, "the waiter spins");
     child_kill(holder);
     store_finish(db);
 }

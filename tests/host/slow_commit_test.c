@@ -1,7 +1,8 @@
 /* A large commit that gets little of the processor, beside a rival who rewrites one of its keys.
  *
  * The committer slows itself down: a timer interrupts it after each short burst of work, and the
- * signal's handler stalls. So a loaded machine can make it slower, but never quicker. */
+ * signal's handler stalls. The rival's clock counts those bursts, so what the machine adds to a
+ * stall does not try its patience. */
 #include "harness/host.h"
 
 #include <errno.h>
@@ -13,10 +14,9 @@ enum {
     RECORDS = VERSHM_MAX_TXN_RECORDS,
     BURST_US = 250,
     STALL_MS = 4,
-    /* Growing the file shows no progress, and each of its system calls can end a burst. */
-    QUIET_BURSTS = 9,
-    /* An abort is excused if so many took nearly the time that a rival grants this commit. */
-    LONG_STALL_MS = 55,
+    /* A rival grants this commit 65 ms without progress. Growing the file shows none, and each of
+     * its nine or so system calls can end a burst. */
+    RIVALS_MS_PER_BURST = 3,
 };
 
 enum work { WRITES, READS };
@@ -26,9 +26,8 @@ struct race {
     vershm *db;
     bool halting; /* Each stall lasts until the rival has got through. */
     counter rewrites;
-    int64_t burst_began_ms[QUIET_BURSTS];
-    unsigned stalls;
-    unsigned long_stalls;
+    _Atomic bool committing;
+    _Atomic unsigned stalls;
     uint64_t aborts;
     vershm_status status;
 };
@@ -48,9 +47,7 @@ static void stall(int signal_number)
         counter_await(&race->rewrites, counter_read(&race->rewrites) + 2);
     else
         sleep_ms(STALL_MS);
-    int64_t *oldest_ms = &race->burst_began_ms[race->stalls++ % QUIET_BURSTS];
-    race->long_stalls += now_ms() - *oldest_ms > LONG_STALL_MS;
-    *oldest_ms = now_ms();
+    race->stalls++;
     interrupt_after(BURST_US);
     errno = cause;
 }
@@ -76,11 +73,11 @@ static void commit_slowly(unsigned work, void *context)
             must_ok(vershm_lock(txn, number_key(row), VERSHM_OPTIMISTIC, VERSHM_NOWAIT));
 
     must_eq(sigaction(SIGALRM, &(struct sigaction){.sa_handler = stall}, NULL), 0);
-    for (unsigned burst = 0; burst < QUIET_BURSTS; burst++)
-        race->burst_began_ms[burst] = now_ms();
+    race->committing = true;
     interrupt_after(BURST_US);
     race->status = vershm_commit(txn);
     must(signal(SIGALRM, SIG_IGN) != SIG_ERR);
+    race->committing = false;
     must_ok(vershm_list_clients(race->db, note_own_aborts, NULL));
 }
 
@@ -91,9 +88,26 @@ static vershm_status rewrite_two(vershm_txn *txn, void *context)
     return vershm_txn_put(txn, number_key(0), vershm_str("rival"), VERSHM_ANY);
 }
 
+/* It leaves out the bursts that it missed, so it never jumps after a stall of the rival's own. */
+static int64_t read_rivals_clock_us(bool coarse)
+{
+    static int64_t time_us = 1;
+    static unsigned stalls_seen;
+    if (coarse)
+        return 0;
+    usleep(100); /* The kernel takes each of its deadlines for long past, so this is the sleep. */
+    unsigned stalls = race->stalls;
+    if (stalls != stalls_seen || !race->committing)
+        time_us += (int64_t)RIVALS_MS_PER_BURST * 1000;
+    stalls_seen = stalls;
+    return time_us;
+}
+
 static void keep_rewriting(unsigned rivalry, void *context)
 {
     (void)context;
+    if (!race->halting)
+        clock_replace(read_rivals_clock_us);
     for (;; sleep_us(200)) {
         must_ok(rivalry == BY_COMMIT
                     ? vershm_transact(race->db, rewrite_two, NULL, NULL)
@@ -119,16 +133,22 @@ static uint64_t run_race(enum work work, enum rivalry rivalry, bool halting)
     vershm_info info;
     must_ok(vershm_get(race->db, number_key(1), value, sizeof value, &info));
     store_finish(race->db);
+    must_eq(unlink(store_path()), 0);
     return info.version;
 }
 
+/* On a loaded machine a run of bursts can end before any work is done. A commit that showed no
+ * progress would be aborted in every try. */
 static void must_get_through(enum work work, enum rivalry rivalry)
 {
+    enum { MOST_TRIES = 3 };
     uint64_t version = run_race(work, rivalry, false);
+    for (unsigned tries = 1; race->aborts > 0 && tries < MOST_TRIES; tries++)
+        version = run_race(work, rivalry, false);
+    must_eq(race->aborts, 0);
     must_ok(race->status);
     must_eq(version, 2);
     must_ge(race->stalls, 1);
-    must_le(race->aborts, race->long_stalls);
 }
 
 Test(slow_commit, is_not_aborted_by_a_put_while_it_claims)

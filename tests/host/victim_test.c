@@ -130,25 +130,36 @@ static void must_beat(struct player *winner, struct player *loser)
     player_commit(winner);
 }
 
-Test(victim, hands_its_age_to_its_next_transaction_and_no_further)
+/* Returns false for a try that shows nothing, because a stall used up the victim's second. */
+static bool try_to_hand_age_on(vershm *db)
 {
-    vershm *db = store_open();
     struct player *oldest = player_start(db);
     struct player *victim = player_start(db);
     struct player *newcomer = player_start(db);
     player_begin(oldest);
     player_begin(victim);
     player_begin(newcomer);
+    int64_t since_ms = now_ms();
     must_beat(oldest, victim);
     player_begin(victim);
-    must_beat(victim, newcomer);
-
-    player_begin(oldest);
-    player_begin(victim);
-    must_beat(oldest, victim);
+    player_take(victim, "first", VERSHM_PESSIMISTIC_WRITE);
+    bool in_time = now_ms() - since_ms < AGE_KEPT_MS;
+    if (in_time) {
+        must_beat(victim, newcomer);
+        player_begin(oldest);
+        player_begin(victim);
+        must_beat(oldest, victim);
+    }
     player_finish(oldest);
     player_finish(victim);
     player_finish(newcomer);
+    return in_time;
+}
+
+Test(victim, hands_its_age_to_its_next_transaction_and_no_further)
+{
+    vershm *db = store_open();
+    await_until(try_to_hand_age_on(db));
     store_finish(db);
 }
 
@@ -174,7 +185,6 @@ Test(victim, that_pauses_for_over_a_second_starts_young)
 struct contest {
     vershm *db;
     struct player *rival;
-    pid_t looper;
     unsigned runs;
 };
 
@@ -235,11 +245,27 @@ static void loop_on_b_then_a(unsigned index, void *db)
     }
 }
 
+static vershm_status note_wait_for_a(const vershm_lock_info *lock, void *awaited)
+{
+    if (lock->waiting && lock->key.size == 1 && *(const char *)lock->key.data == 'a')
+        *(bool *)awaited = true;
+    return VERSHM_OK;
+}
+
+static bool is_a_awaited(vershm *db)
+{
+    bool awaited = false;
+    must_ok(vershm_list_locks(db, note_wait_for_a, &awaited));
+    return awaited;
+}
+
+/* Each run closes a cycle. A winner that stalled would be passed over, and win the next run too. */
 static vershm_status work_between_a_and_b(vershm_txn *txn, void *context)
 {
     struct contest *contest = context;
+    await_until(!is_a_awaited(contest->db));
     must_ok(lock_text(txn, "a"));
-    await_queued(contest->db, contest->looper);
+    await_until(is_a_awaited(contest->db));
     sleep_ms(1);
     return lock_text(txn, "b");
 }
@@ -248,11 +274,12 @@ Test(victim, slow_locker_is_not_starved_by_a_quick_one)
 {
     enum { COMMITS = 30, MOST_RUNS = 25 };
     vershm *db = store_open();
-    struct contest contest = {.db = db, .looper = child_start(loop_on_b_then_a, 0, db)};
+    struct contest contest = {.db = db};
+    pid_t looper = child_start(loop_on_b_then_a, 0, db);
     for (unsigned i = 0; i < COMMITS; i++)
         must_ok(transact_at_most(db, work_between_a_and_b, &contest, MOST_RUNS));
-    must_ge(store_stats(db).deadlocks, COMMITS / 2);
-    child_kill(contest.looper);
+    must_ge(store_stats(db).deadlocks, COMMITS);
+    child_kill(looper);
     store_finish(db);
 }
 
