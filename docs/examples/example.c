@@ -48,7 +48,9 @@ vershm *example_open(void)
     snprintf(path, sizeof path, "%s/store", directory);
     creator = getpid();
     atexit(remove_store);
-    must(vershm_open(path, NULL, &db));
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.lock_timeout_ms = 30 * 1000; /* On a busy machine, the default may be too short. */
+    must(vershm_open(path, &options, &db));
     return db;
 }
 

@@ -1,6 +1,7 @@
 import _thread
 import contextlib
 import fcntl
+import gc
 import itertools
 import os
 import signal
@@ -133,11 +134,13 @@ def interrupt_at(step, call, db):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:
+        gc.disable()  # A finalizer would count as a step, and swallow the exception.
         sys.setprofile(profile)
         try:
             call(db)
         finally:
             sys.setprofile(None)
+            gc.enable()
     return caught, reached[0]
 
 

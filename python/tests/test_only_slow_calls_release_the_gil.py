@@ -1,7 +1,8 @@
 """With no forced switches, a second thread runs only if a call lets go of the GIL."""
 
+import ctypes
 import gc
-import itertools
+import os
 import threading
 import time
 
@@ -38,7 +39,7 @@ def db(path):
 
 def quick_calls(db):
     db["a"] = db.read("small").value
-    db.put("a", db["just small"], ttl=5)
+    db.put("a", db["just small"], ttl=3600)
     db.touch("a", db.ttl("a"))
     assert "large" in db and db.pop("a") and db.get_many(["small"])
     db.add("n")
@@ -59,8 +60,9 @@ def test_quick_calls_keep_the_gil(db):
 
 def restore(db):
     db.backup(db.path + ".backup")
-    paths = (f"{db.path}.{number}" for number in itertools.count())
-    return lambda: vershm.restore(db.path + ".backup", next(paths))
+    new = os.fsencode(db.path + ".new")
+    unlink = ctypes.PyDLL(None).unlink  # Unlike os.unlink(), it keeps the GIL.
+    return lambda: (vershm.restore(db.path + ".backup", new), unlink(new))
 
 
 def convert(db):

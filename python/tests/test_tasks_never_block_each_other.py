@@ -6,9 +6,11 @@ import copy
 import functools
 import gc
 import pickle
+import time
 
 import pytest
-from support import Child, Flag, Thread, assert_unlocked, assert_untouched, block, each, race
+from support import PATIENCE, Child, Flag, Thread, assert_unlocked, assert_untouched, block, each
+from support import race
 
 import vershm
 
@@ -256,7 +258,8 @@ async def test_waiters_are_served_in_order_of_arrival(db, tasks):
             await asyncio.sleep(0)
 
     # A stall of this thread for 100 ms lets a later waiter pass, so one orderly round is enough.
-    for _ in range(10):
+    deadline = time.monotonic() + PATIENCE / 4
+    while time.monotonic() < deadline:
         served.clear()
         async with tasks.lock("name"):
             waiters = [await waiting(queue(number)) for number in range(10)]
@@ -364,7 +367,6 @@ def test_loop_that_is_closed_with_waiters_holds_up_nobody(db, tasks):
     loop.set_exception_handler(lambda loop, context: None)  # A task was destroyed while pending.
     loop.run_until_complete(waiting(nested()))
     loop.close()
-    with pytest.raises(vershm.LockTimeoutError):
-        asyncio.run(lock(tasks, timeout=0.001))
+    asyncio.run(waiting(lock(tasks)))  # The first wait in another loop finds the closed one.
     asyncio.run(later())
     assert_unlocked(db)

@@ -6,7 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-enum { RECORDS = 30000, SIZE = 100 };
+enum { RECORDS = 30000, SIZE = 100, STANDSTILL_MS = 2000 };
 
 static const char *backup_path(void)
 {
@@ -277,17 +277,24 @@ Test(backup, one_that_stands_still_for_two_seconds_loses_its_turn)
     pid_t stalled = start_frozen_backup(db, temp_path("stalled"), VERSHM_TIMEOUT);
     put_range(db, 0, RECORDS, SIZE + 1);
     must_ok(vershm_backup(db, backup_path()));
-    must_ge(now_ms() - started_ms, 1900);
+    must_ge(now_ms() - started_ms, STANDSTILL_MS);
     thaw_and_join(stalled);
     must_eq(files_in_test_dir(), 2);
     must_restore_to(backup_path(), SIZE + 1);
     store_finish(db);
 }
 
+/* One that stalls for that long rightly loses its turn, and asks again. */
 static void back_up_to_own_file(unsigned index, void *db)
 {
     const char name[] = {(char)('a' + index), '\0'};
-    must_ok(vershm_backup(db, temp_path(name)));
+    vershm_status status;
+    int64_t started_ms;
+    do {
+        started_ms = now_ms();
+        status = vershm_backup(db, temp_path(name));
+    } while (status == VERSHM_TIMEOUT && now_ms() - started_ms >= STANDSTILL_MS);
+    must_ok(status);
 }
 
 Test(backup, several_at_once_take_turns)

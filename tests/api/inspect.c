@@ -2,6 +2,7 @@
 #include "harness/script.h"
 
 #include <sys/prctl.h>
+#include <time.h>
 #include <unistd.h>
 
 enum { RECORDS = 20000, SIZE = 100, MOST_LISTED = 64 };
@@ -190,10 +191,18 @@ Test(listing, clients_are_the_live_threads_that_have_written)
              lock->advisory == (is_name));                                         \
     } while (0)
 
+/* The library may use this clock, which moves only at each tick, and lags if a tick is late. */
+static int64_t coarse_ms(void)
+{
+    struct timespec now;
+    must_eq(clock_gettime(CLOCK_MONOTONIC_COARSE, &now), 0);
+    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
+
 Test(listing, locks_show_who_holds_and_who_waits_and_for_how_long)
 {
     vershm *db = script_begin();
-    int64_t started_ms = now_ms();
+    int64_t started_ms = coarse_ms();
     must_do(A, LOCK("x", SHARED));
     must_do(A, LOCK("missing", VERSHM_PESSIMISTIC_FORCE_INCREMENT));
     must_do(A, LOCK("y", VERSHM_OPTIMISTIC));
@@ -201,7 +210,8 @@ Test(listing, locks_show_who_holds_and_who_waits_and_for_how_long)
     must_do(B, LOCK_NAME("job", EXCLUSIVE, VERSHM_NOWAIT));
     must_queue(C, PLAIN_PUT("x", "c"));
     must_queue(D, LOCK_NAME("job", SHARED, VERSHM_FOREVER));
-    sleep_ms(SHORT_WAIT_MS);
+    int64_t queued_ms = now_ms();
+    await_until(coarse_ms() >= queued_ms + SHORT_WAIT_MS);
 
     vershm *view = store_open_read_only();
     listing list = {0};
@@ -213,7 +223,6 @@ Test(listing, locks_show_who_holds_and_who_waits_and_for_how_long)
     must_list(&list, B, "job", EXCLUSIVE, false, true);
     must_list(&list, C, "x", EXCLUSIVE, true, false);
     must_list(&list, D, "job", SHARED, true, true);
-    /* The library may use a clock that moves only at each tick. */
     for (size_t i = 0; i < list.count; i++)
         must_lie_in(list.rows[i].lock.duration_ms, SHORT_WAIT_MS / 2, now_ms() - started_ms + 20);
 

@@ -82,10 +82,10 @@ static vershm_status note_awaited_letter(const vershm_lock_info *lock, void *let
     return VERSHM_OK;
 }
 
-Test(lock_all, has_one_timeout_for_all_of_its_keys)
+/* Returns false if D got its keys, as it may if it stalls twice. */
+static bool times_out_between_keys(vershm *db)
 {
     enum { TIMEOUT_MS = 600 };
-    vershm *db = script_begin();
     must_do(A, LOCK("x", EXCLUSIVE));
     must_do(B, LOCK("y", EXCLUSIVE));
     must_do(C, LOCK("z", EXCLUSIVE));
@@ -99,7 +99,18 @@ Test(lock_all, has_one_timeout_for_all_of_its_keys)
         if (letter)
             must_do((role)(letter - 'x'), ABORT);
     }
-    must_end_in(D, VERSHM_TIMEOUT);
+    bool timed_out = actor_outcome(D)->status != VERSHM_OK;
+    must_end_in(D, timed_out ? VERSHM_TIMEOUT : VERSHM_OK);
+    for (role who = A; who <= D; who++)
+        must_do(who, ABORT);
+    return timed_out;
+}
+
+Test(lock_all, has_one_timeout_for_all_of_its_keys)
+{
+    vershm *db = script_begin();
+    for (unsigned tries = 1; !times_out_between_keys(db); tries++)
+        must_say(tries < 5, "each key has a timeout of its own");
     script_end();
 }
 

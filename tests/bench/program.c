@@ -121,6 +121,7 @@ static void caches_must_be_warm_and_capped(const json_t *all)
 
 Test(program, every_workload_keeps_its_invariants_on_every_engine)
 {
+    test_time_limit(280); /* It starts many processes and servers, one after another. */
     must_exit(0, TINY, "--processes", "2", "--output", temp_path("results"));
     json_t *all = json_load_file(temp_path("results.json"), JSON_REJECT_DUPLICATES, NULL);
     must(all);

@@ -131,20 +131,29 @@ Test(inspect, top_needs_a_terminal)
                temp_path("tmux"), __VA_ARGS__)
 #define tmux(...) must_print(finish(start_tmux(__VA_ARGS__)), NULL)
 
-/* Waits until the screen holds the parts in this order. */
-static void await_screen(const char *const *parts)
+static void lose_a_race(vershm *db)
+{
+    must_give(vershm_put(db, vershm_str("hot\033[2J"), vershm_str("v"), 9, NULL), VERSHM_STALE);
+}
+
+/* Waits until the screen holds the parts in this order. A loser keeps losing races meanwhile.
+ * A stall while top counts the records puts off its next count by twenty times as long. */
+static void await_screen(vershm *loser, const char *const *parts)
 {
     for (int64_t since_ms = now_ms();; sleep_ms(20)) {
+        if (loser)
+            lose_a_race(loser);
         const char *screen = tmux("capture-pane", "-p");
         const char *at = screen;
         for (const char *const *part = parts; *part && at; part++)
             at = strstr(at, *part);
         if (at)
             return;
-        must_say(now_ms() - since_ms < PATIENCE_MS, "the screen stays at:\n%s", screen);
+        must_say(now_ms() - since_ms < 3 * (int64_t)PATIENCE_MS, "the screen stays at:\n%s",
+                 screen);
     }
 }
-#define await_screen_with(...) await_screen((const char *[]){__VA_ARGS__, NULL})
+#define await_screen_with(...) await_screen(NULL, (const char *[]){__VA_ARGS__, NULL})
 
 Test(inspect, top_shows_the_trouble_at_any_size)
 {
@@ -161,9 +170,11 @@ Test(inspect, top_shows_the_trouble_at_any_size)
 
     put_text(db, "hot\033[2J", "v");
     for (unsigned i = 0; i < 5000; i++)
-        must_give(vershm_put(db, vershm_str("hot\033[2J"), vershm_str("v"), 9, NULL), VERSHM_STALE);
-    await_screen_with("1 record,", "conflicts", "5.0k", "█", "CONTENDED KEYS", "CLIENTS: 3",
+        lose_a_race(db);
+    await_screen_with("1 record,", "conflicts", "5.0k", "CONTENDED KEYS", "CLIENTS: 3",
                       "hot\\x1b[2J", "stopped) holds key \"held\"", format("└─ %d", waiter));
+    /* The bar of those conflicts may have scrolled away by now. */
+    await_screen(db, (const char *[]){"conflicts", "█", NULL});
 
     tmux("resize-window", "-x", "5", "-y", "2");
     await_screen_with("versh\n1 rec\n");

@@ -168,7 +168,8 @@ static size_t files_in_test_dir(void)
 
 enum { KILL_RECORDS = 4000, KILL_ROUNDS = 10 };
 
-/* Times the command once, then kills it at random moments of that span. */
+/* Times the command once, then kills it at random moments of that span. A stall may have stretched
+ * the span, so a kill that comes too late shortens it. */
 static void kill_at_random(const char *const *words, void (*judge)(vershm *db), vershm *db)
 {
     int64_t start_ns = now_ns();
@@ -179,9 +180,13 @@ static void kill_at_random(const char *const *words, void (*judge)(vershm *db), 
     unsigned killed = 0;
     for (unsigned round = 0; round < KILL_ROUNDS || killed == 0; round++) {
         struct run victim = start_words((struct setup){0}, words);
-        sleep_us((int64_t)rng_below(&random, span_us));
+        uint64_t delay_us = rng_below(&random, span_us);
+        sleep_us((int64_t)delay_us);
         kill(victim.pid, SIGKILL);
-        killed += finish(victim).code == -SIGKILL;
+        if (finish(victim).code == -SIGKILL)
+            killed++;
+        else
+            span_us = delay_us + 1;
         judge(db);
     }
 }

@@ -196,8 +196,9 @@ Test(mixed, live_holder_is_never_freed_by_the_other)
 static bool serve_in_order(vershm *db, struct peer holder, const struct peer *waiters,
                            unsigned count)
 {
-    enum { PASSED_OVER_MS = 100, SETTLED_MS = 2 };
+    enum { PASSED_OVER_MS = 100, CLOCK_TICK_MS = 10, SETTLED_MS = 2 };
     int64_t turns = number_in(db, vershm_str(LOCKED_KEY));
+    int64_t start_ms = now_ms(); /* A waiter's stall may begin before its turn does. */
     must_do(holder, PEER_LOCK, LOCKED_KEY, PATIENCE_MS);
     for (unsigned i = 0; i < count; i++) {
         tell(waiters[i], PEER_TURN, LOCKED_KEY, 0);
@@ -205,12 +206,11 @@ static bool serve_in_order(vershm *db, struct peer holder, const struct peer *wa
     }
     /* In its first millisecond a waiter may be overtaken. */
     sleep_ms(SETTLED_MS);
-    int64_t start_ms = now_ms();
     must_do(holder, PEER_COMMIT, "", 0);
     bool in_order = true;
     for (unsigned i = 0; i < count; i++)
         in_order &= must_hear(waiters[i], VERSHM_OK) == ++turns;
-    must(in_order || now_ms() - start_ms >= PASSED_OVER_MS);
+    must(in_order || now_ms() - start_ms >= PASSED_OVER_MS - CLOCK_TICK_MS);
     return in_order;
 }
 

@@ -82,12 +82,13 @@ static void count_with_curl(unsigned index, void *context)
     struct race *race = context;
     rng random = rng_new(index);
     for (unsigned round = 0; round < CURL_ROUNDS; round++) {
+        if (round > 0)
+            sleep_ms((int64_t)rng_below(&random, 500));
         must_eq(http("GET", "/records/n"), 200);
         await_first_reads(race, CLIENTS);
         count_outcome(race,
                       put("/records/n", successor(), "-H", text("If-Match: %s", header("ETag"))));
         counter_await(&race->native_writes, 1);
-        sleep_ms((int64_t)rng_below(&random, 500));
     }
 }
 
@@ -158,7 +159,8 @@ static void create_and_delete(unsigned index, void *context)
 
 Test(contention, each_creation_is_reported_once)
 {
-    vershm *db = serve_new_store();
+    vershm *db = store_open();
+    server_start("--port", "0", "--retry-timeout", "1m");
     struct race *race = race_new(db);
     children_run(RAW_CLIENTS, create_and_delete, race);
     must_eq(race->created - race->deleted, store_stats(db).records);

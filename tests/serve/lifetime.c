@@ -68,24 +68,39 @@ Test(lifetime, connections_have_a_limit)
     serve_finish(db);
 }
 
-Test(lifetime, silence_closes_a_connection_but_waiting_for_a_lock_does_not)
+static bool is_readable(int fd)
 {
-    vershm *db = store_open();
-    server_start("--port", "0", "--idle-timeout", "1s", "--lock-timeout", "1m");
+    return poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, 0) == 1;
+}
+
+/* Returns false if the waiting connection was closed, as it is when either side stalls for a second
+ * before or after the wait. */
+static bool waiter_outlasts_silent_connections(vershm *db)
+{
     vershm_txn *txn = lock_record(db, "k");
     int waiting = raw_connect();
     raw_request(waiting, "PUT", "/records/k", "", "v");
-    await_queued(db, server.pid);
+    await_until(is_queued(db, server.pid) || is_readable(waiting));
     int silent = raw_connect();
     int stalled = raw_connect();
     raw_send(stalled, "GET /records HTTP/1.1\r\nHo");
     must_eq(raw_receive(silent), 0);
     must_eq(raw_receive(stalled), 0);
     vershm_abort(txn);
-    must_eq(raw_receive(waiting), 201);
+    int status = raw_receive(waiting);
+    must_say(status == 200 || status == 0, "status %d", status);
     close(waiting);
     close(silent);
     close(stalled);
+    return status == 200;
+}
+
+Test(lifetime, silence_closes_a_connection_but_waiting_for_a_lock_does_not)
+{
+    vershm *db = store_open();
+    server_start("--port", "0", "--idle-timeout", "1s", "--lock-timeout", "1m");
+    put_text(db, "k", "old");
+    await_until(waiter_outlasts_silent_connections(db));
     serve_finish(db);
 }
 

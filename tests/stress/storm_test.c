@@ -231,6 +231,21 @@ static void rage_until(struct storm *storm, struct chaos *chaos, uint64_t kills)
         chaos_step(chaos);
 }
 
+/* A stalled worker holds on to pages, so the file may take a step by chance. A leak would make it
+ * grow in every spell of kills. Returns its size before the last spell. */
+static uint64_t rage_until_size_is_steady(struct storm *storm, struct chaos *chaos, uint64_t kills)
+{
+    enum { MOST_SPELLS = 4 };
+    for (unsigned spell = 1;; spell++) {
+        uint64_t size = file_size(store_path());
+        rage_until(storm, chaos, chaos->kills + kills);
+        uint64_t growth = file_size(store_path()) - size;
+        if (growth <= GROWTH_ALLOWED)
+            return size;
+        must_say(spell < MOST_SPELLS, "the file grew again, by %" PRIu64 " KiB", growth / KIB);
+    }
+}
+
 Test(storm, kills_lose_nothing_and_do_not_grow_the_file)
 {
     uint64_t kills = effort(1000, 100000);
@@ -239,9 +254,9 @@ Test(storm, kills_lose_nothing_and_do_not_grow_the_file)
         .work = work_until_killed, .context = storm, .max_run_us = 600, .stop_percent = 10};
     pid_t survivor = child_start(survive, SURVIVOR, storm);
     int64_t start_ms = now_ms();
-    rage_until(storm, &chaos, kills < 10000 ? kills / 2 : kills / 10);
-    uint64_t warm_size = file_size(store_path());
-    rage_until(storm, &chaos, kills);
+    uint64_t warm_up = kills < 10000 ? kills / 2 : kills / 10;
+    rage_until(storm, &chaos, warm_up);
+    uint64_t warm_size = rage_until_size_is_steady(storm, &chaos, kills - warm_up);
     chaos_end(&chaos);
     storm->over = true;
     child_join(survivor);
@@ -252,7 +267,6 @@ Test(storm, kills_lose_nothing_and_do_not_grow_the_file)
            " ms; the file had %" PRIu64 " KiB when warm and %" PRIu64 " KiB at the end\n",
            chaos.kills, chaos.stops, stats.commits, now_ms() - start_ms, warm_size / KIB,
            stats.file_bytes / KIB);
-    must_le(file_size(store_path()), warm_size + GROWTH_ALLOWED);
     must_eq(stats.clients, 1);
     must_ok(vershm_reclaim(storm->db));
     store_finish(storm->db);

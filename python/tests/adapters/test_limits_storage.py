@@ -139,7 +139,8 @@ def test_only_an_elastic_hit_extends_the_window(storage):
 def test_fixed_window_starts_again_when_it_ends(storage):
     storage.incr("key", 0.01, amount=9)
     wait_until(lambda: storage.get("key") == 0)
-    assert time.time() - 1 < storage.get_expiry("key") <= time.time()
+    start = time.time()
+    assert start - 1 < storage.get_expiry("key") <= time.time()
     assert storage.incr("key", HOUR) == 1
 
 

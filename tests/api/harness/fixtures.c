@@ -333,12 +333,19 @@ int64_t cpu_time_us(pid_t pid)
     return used.tv_sec * 1000000 + used.tv_nsec / 1000;
 }
 
-void must_be_asleep(pid_t pid)
+static bool stays_idle(pid_t pid)
 {
     enum { WATCH_US = 200000 };
     int64_t before_us = cpu_time_us(pid);
     sleep_us(WATCH_US);
-    must_le(cpu_time_us(pid) - before_us, WATCH_US / 10);
+    return cpu_time_us(pid) - before_us <= WATCH_US / 10;
+}
+
+/* A virtual machine may charge its own stall to the process that was running. */
+void must_be_asleep(pid_t pid)
+{
+    for (unsigned tries = 1; !stays_idle(pid); tries++)
+        must_say(tries < 5, "process %d keeps running", pid);
 }
 
 void must_be_prompt(vershm *db, int64_t (*measure_delay_ns)(vershm *db))

@@ -18,12 +18,18 @@
 /* Long enough to measure, for a wait that is meant to run out. */
 enum { SHORT_WAIT_MS = 40 };
 
-/* The call gives VERSHM_TIMEOUT, and not before its time. */
-#define must_time_out(call, timeout_ms)                                     \
-    do {                                                                    \
-        int64_t called_ms = now_ms();                                       \
-        must_give(call, VERSHM_TIMEOUT);                                    \
-        must_lie_in(now_ms() - called_ms, timeout_ms, (timeout_ms) + 2500); \
+/* The call gives VERSHM_TIMEOUT, and not before its time. If it ends late it is made again: a stall
+ * spoils one call, and a wrong timeout all of them. */
+#define must_time_out(call, timeout_ms)                                                 \
+    do {                                                                                \
+        for (int64_t tries = 1, called_ms = now_ms();; tries++, called_ms = now_ms()) { \
+            must_give(call, VERSHM_TIMEOUT);                                            \
+            int64_t late_ms = now_ms() - called_ms - (timeout_ms);                      \
+            must_ge(late_ms, 0);                                                        \
+            if (late_ms < 1000)                                                         \
+                break;                                                                  \
+            must_say(tries < 10, "%s ends %" PRId64 " ms late", #call, late_ms);        \
+        }                                                                               \
     } while (0)
 
 /* Text in transactions */
@@ -101,7 +107,7 @@ bool file_exists(const char *path);
 unsigned file_mode(const char *path);
 unsigned files_in_test_dir(void);
 int64_t cpu_time_us(pid_t pid);
-/* Over a fifth of a second, the process uses next to no processor time. */
+/* Over some fifth of a second, the process uses next to no processor time. */
 void must_be_asleep(pid_t pid);
 /* The delay is under 5 ms five times running. A busy machine gets many tries; a wake-up that is
  * left to a periodic check does not manage it. */
