@@ -12,9 +12,10 @@ endif
 
 # The library never compares a script's own bytes, so tracing comparisons would only cost time.
 coverage_args = ['-fsanitize=fuzzer-no-link', '-fno-sanitize-coverage=trace-cmp']
+# A trial is mostly system calls, so the optimiser would take longer than it saves in a short run.
 fuzzed_library = static_library('fuzzed_library', vershm_sources,
   c_args: vershm_args + coverage_args,
-  override_options: ['unity=on', 'unity_size=100'],
+  override_options: ['unity=on', 'unity_size=100', 'optimization=0'],
   include_directories: [public_include, private_include],
   dependencies: vershm_deps + xxhash_dep,
 )
@@ -37,6 +38,6 @@ foreach name : ['store', 'backup']
     args: args + ['-seed=1', '-max_total_time=6'], suite: 'fuzz', timeout: 120,
   )
   test('fuzz-' + name + '-long', fuzzer,
-    args: args + '-max_total_time=300', suite: 'fuzz_soak', timeout: 600,
+    args: args + '-max_total_time=400', suite: 'fuzz_soak', timeout: 2000,
   )
 endforeach

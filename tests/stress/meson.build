@@ -3,6 +3,7 @@ stress = executable('stress',
   'precedence.c', 'verdict.c', wall_clock_source,
   'cache_storm_test.c', 'checker_test.c', 'halt_test.c', 'history_test.c', 'losses_test.c',
   'storm_test.c',
+  c_args: sanitized ? [] : busy_test_args,
   dependencies: [test_support_dep, vershm_dep],
 )
 
