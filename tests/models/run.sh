@@ -25,12 +25,18 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 
-# A short search is over sooner than the optimiser would be.
-compile=(-O0 -DMEMLIM=1000)
-search=(-w22)
+# Meson sets this, and the verifier would then fill all the memory that it reserves.
+unset MALLOC_PERTURB_
+
+# A short search is over sooner than gcc would be, even without its optimiser.
+compile=("$(command -v tcc || echo gcc)" -DMEMLIM=1000)
+search=(-w20)
 if [[ " ${defines[*]} " == *' -DSOAK '* ]]; then
-    compile=(-O2 -DMEMLIM=3000)
+    compile=(gcc -O2 -DMEMLIM=3000)
     search=(-w24)
+elif [[ $outcome == finite ]]; then
+    compile=(gcc -DMEMLIM=1000)
+    search=(-w22)
 fi
 case $outcome in
 finite | endless) compile+=(-DNP) search+=(-l) ;;
@@ -38,7 +44,7 @@ finite | endless) compile+=(-DNP) search+=(-l) ;;
 esac
 
 spin "${defines[@]}" -a "$model"
-gcc -w "${compile[@]}" -o pan pan.c
+"${compile[@]}" -w -o pan pan.c
 # Each model judges its own end states (-E), since the killed and the frozen stop anywhere.
 ./pan -E -n -m"${SPIN_DEPTH:-10000}" "${search[@]}" | tee report
 

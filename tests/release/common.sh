@@ -1,6 +1,8 @@
 # shellcheck shell=bash
 # What the scripts here share. Each works in $work, which goes when it exits.
 set -euo pipefail
+# Meson sets this, and compilers and xz would then fill all the memory that they reserve.
+unset MALLOC_PERTURB_
 
 here=$(dirname "$(realpath "$0")")
 source_root=$(realpath "$here/../..")
@@ -39,10 +41,10 @@ snapshot() {
 # A debug build is quick, and has the type information that the ABI is read from.
 install_from_tarball() {
     snapshot
-    meson setup "$work/dist" "$work/repository"
-    meson dist -C "$work/dist" --no-tests
+    meson setup "$work/dist" "$work/repository" -Dcommand=disabled
+    meson dist -C "$work/dist" --no-tests --formats gztar
     mkdir "$work/unpacked"
-    tar -C "$work/unpacked" -x --strip-components=1 -f "$work"/dist/meson-dist/vershm-*.tar.xz
+    tar -C "$work/unpacked" -x --strip-components=1 -f "$work"/dist/meson-dist/vershm-*.tar.gz
     meson setup "$work/build" "$work/unpacked" --prefix "$work/prefix" --libdir lib -Dbuildtype=debug
     meson install -C "$work/build"
     meson introspect --dependencies "$work/build" >"$work/dependencies.json"

@@ -12,11 +12,14 @@ export PIP_CONFIG_FILE=/dev/null PIP_NO_INDEX=1 PIP_NO_CACHE_DIR=1 PIP_DISABLE_P
 export PIP_FIND_LINKS=/usr/share/python-wheels
 # The optimiser would take several times as long as all the rest.
 export CFLAGS=-O0
+# Each isolated build installs setuptools anew, and imports a part of it several times.
+export PIP_COMPILE=false
+unset PYTHONDONTWRITEBYTECODE
 
 # install ENVIRONMENT ARGUMENT...
 install() {
     "$python" -m venv --without-pip "$work/$1"
-    "$python" -m pip --python "$work/$1/bin/python" install --no-compile "${@:2}"
+    "$python" -m pip --python "$work/$1/bin/python" install "${@:2}"
 }
 
 runs_the_example() {

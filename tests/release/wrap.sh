@@ -23,13 +23,20 @@ executable('from_c', 'consumer.c', dependencies: vershm)
 executable('from_cpp', 'consumer.cc', dependencies: vershm)
 MESON
 
-for linkage in shared static; do
-    meson setup $linkage --force-fallback-for=vershm -Dvershm:default_library=$linkage
-    meson compile -C $linkage
+# programs_run LINKAGE
+programs_run() {
+    local program
+    ninja -C build
     for program in from_c from_cpp; do
-        $linkage/$program $linkage/$program.store || fail "$linkage $program"
+        build/$program "$1-$program.store" || fail "$1 $program"
     done
-done
-readelf --dynamic shared/from_c | grep libvershm || fail "the shared build is static"
-! readelf --dynamic static/from_c | grep libvershm || fail "the static build is shared"
-[[ ! -e shared/subprojects/vershm/tools ]] || fail "a subproject builds the command unasked"
+}
+
+# One build directory serves both linkages, so that the library is compiled once.
+meson setup build --force-fallback-for=vershm -Dvershm:default_library=shared
+programs_run shared
+readelf --dynamic build/from_c | grep libvershm || fail "the shared build is static"
+meson configure build -Dvershm:default_library=static
+programs_run static
+! readelf --dynamic build/from_c | grep libvershm || fail "the static build is shared"
+[[ ! -e build/subprojects/vershm/tools ]] || fail "a subproject builds the command unasked"
