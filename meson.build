@@ -33,7 +33,7 @@ if get_option('bench').allowed()
   subdir('bench')
 endif
 if with_tests
-  long_suites = ['soak', 'fuzz_soak']
+  long_suites = ['soak', 'fuzz_soak', 'sanitized_soak']
   add_test_setup('short', exclude_suites: long_suites, is_default: true)
   # Two of these suites compile programs of their own, without a sanitizer. The third repeats on
   # other filesystems what the suite 'overlayfs' runs.

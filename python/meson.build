@@ -44,7 +44,8 @@ elif can_fuzz
   pytest_env += {
     'LD_PRELOAD': run_command(cc, '-print-file-name=' + runtime, check: true).stdout().strip(),
     'PYTHONMALLOC': 'malloc',
-    'ASAN_OPTIONS': 'detect_leaks=0',
+    # Each fork copies the page tables of all that is in quarantine, 256 MB unless told otherwise.
+    'ASAN_OPTIONS': 'detect_leaks=0:quarantine_size_mb=16:malloc_context_size=5',
   }
   pytest_args += '--capture=sys'
   # The adapters are Python, over calls that the other tests make.

@@ -277,14 +277,23 @@ static struct outcome run_unhindered(const struct scenario *scenario)
 
 /* Each allocation in turn */
 
+static uint32_t stride_for(const struct scenario *scenario, bool lasting)
+{
+    if (be_thorough())
+        return 1;
+    /* A lasting shortage takes the same first step as a single one. */
+    if (scenario->sampled || lasting)
+        return 5;
+    return getenv("VERSHM_SAMPLE_FAULTS") ? 3 : 1;
+}
+
 static void sweep_one_way(const struct scenario *scenario, const struct outcome *usual,
                           bool lasting)
 {
-    enum { SAMPLED_STRIDE = 5 };
-    /* A lasting shortage takes the same first step as a single one. */
-    bool sampled = scenario->sampled || (lasting && getenv("VERSHM_SAMPLE_LASTING"));
-    uint32_t stride = sampled && !be_thorough() ? SAMPLED_STRIDE : 1;
-    uint32_t first = 1 + (uint32_t)(test_seed() % stride);
+    /* All commands begin alike, so each sweep's sample starts one further on. */
+    static uint64_t sweeps[2];
+    uint32_t stride = stride_for(scenario, lasting);
+    uint32_t first = 1 + (uint32_t)((test_seed() + sweeps[lasting]++) % stride);
     uint32_t target = first;
     for (;; target += stride) {
         starvation_arm(plan, target, lasting);
@@ -292,7 +301,7 @@ static void sweep_one_way(const struct scenario *scenario, const struct outcome 
         if (plan->failed == 0)
             break;
     }
-    must(target > first || sampled != scenario->sampled); /* It may make very few. */
+    must(target > first || (stride > 1 && !scenario->sampled)); /* It may make very few. */
 }
 
 static void sweep_allocations(const struct scenario *scenarios, size_t count)

@@ -25,8 +25,13 @@ foreach name : [
 ]
   test(name, name == 'faults' ? faults : field,
     args: ['--tap=-', '--filter', name + '/*'],
+    # A sanitizer makes each of the faults' many runs dear, and the plain build makes them all.
+    env: sanitized ? {'VERSHM_SAMPLE_FAULTS': '1'} : {},
     protocol: 'tap',
     suite: 'field',
     timeout: 300,
   )
 endforeach
+if sanitized
+  test('faults at length', faults, suite: 'sanitized_soak', timeout: 1800)
+endif

@@ -27,18 +27,19 @@ foreach name : ['death', 'honesty', 'identity', 'namespaces', 'waiting']
   runs += {name: [field, '--filter', name + '/*']}
 endforeach
 
-# The runs that are left to the soak. The other suites use tmpfs already, where it has room.
+# The runs that are left to the soak. The other suites use tmpfs already, where it has room. Deaths
+# and waits take the same paths on each disk filesystem, so ext4 stands for the others.
 left_to_soak = {
   'overlayfs': [],
   'ext4': ['transactions'],
-  'xfs': ['transactions'],
-  'btrfs': ['transactions'],
+  'xfs': ['death', 'storm', 'transactions', 'waiting'],
+  'btrfs': ['death', 'storm', 'transactions', 'waiting'],
   'tmpfs': ['death', 'identity', 'storm', 'transactions', 'waiting'],
 }
 
 # Only what differs on overlayfs, how a client is known to be alive, is worth running under a
 # sanitizer again.
-on_witnesses = ['death', 'identity', 'liveness']
+on_witnesses = ['identity', 'liveness']
 
 foreach type, long_runs : left_to_soak
   foreach name, command : runs
@@ -52,6 +53,11 @@ foreach type, long_runs : left_to_soak
       timeout: 300,
     )
   endforeach
+  if sanitized and type == 'overlayfs'
+    test('death on overlayfs, sanitized', on_filesystem,
+      args: [type, runs['death']], suite: 'sanitized_soak', timeout: 300,
+    )
+  endif
   test(f'storm-long on @type@', on_filesystem,
     args: [type, runs['storm'], '--tap=-'],
     env: {'VERSHM_SOAK': '1'},

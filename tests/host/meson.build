@@ -19,13 +19,13 @@ host = executable('host',
 )
 
 # Most of these tests sleep, so several run side by side. With --tap=-, Criterion would drop what a
-# failing child prints.
+# failing child prints. Waiters cost time for as long as they wait, so only two crowds run at once.
 foreach name : [
   'address_space', 'backup_path', 'cancel', 'copies', 'crowd', 'ended', 'fork_handlers',
   'fork_race', 'get_many', 'give_back', 'lock_any', 'paths', 'raw_fork', 'rcu', 'slow_commit',
   'static_tls', 'streams', 'time_namespaces', 'victim',
 ]
-  args = ['--tap=/dev/stdout', '--jobs', '4', '--filter', name + '/*']
+  args = ['--tap=/dev/stdout', '--jobs', name == 'crowd' ? '2' : '4', '--filter', name + '/*']
   # A cancellation leaves AddressSanitizer's marks on the stack, unless it keeps its frames apart.
   env = name == 'cancel' ? {'ASAN_OPTIONS': 'detect_stack_use_after_return=1'} : {}
   # A crowd runs alone: a waiter that other tests' load stalls for 100 ms loses its turn.

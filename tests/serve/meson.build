@@ -17,20 +17,28 @@ serve_tests = executable('serve_tests',
 )
 test('serve', serve_tests, suite: 'serve', depends: vershm_exe, timeout: 300)
 
+starved_server = executable('vershm-starved',
+  objects: vershm_exe.extract_all_objects(recursive: false),
+  link_whole: starved_allocator,
+  dependencies: cli_deps,
+)
 serve_memory_tests = executable('serve_memory_tests', 'client.c', 'memory.c', 'server.c',
-  c_args: '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+  c_args: [
+    '-DVERSHM_COMMAND="@0@"'.format(vershm_exe.full_path()),
+    '-DVERSHM_STARVED="@0@"'.format(starved_server.full_path()),
+  ],
   dependencies: [test_support_dep, starver_dep, vershm_dep, jansson_dep],
 )
 test('serve_memory', serve_memory_tests,
   args: ['--tap=-'],
   protocol: 'tap',
-  depends: [vershm_exe, starved_exe],
+  depends: [vershm_exe, starved_server],
   suite: 'serve',
   timeout: 300,
 )
 test('serve_memory at length', serve_memory_tests,
   env: {'VERSHM_THOROUGH': '1'},
-  depends: [vershm_exe, starved_exe],
+  depends: [vershm_exe, starved_server],
   suite: 'soak',
   timeout: 1800,
 )

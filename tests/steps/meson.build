@@ -7,9 +7,12 @@ foreach name : ['clock_gettime', 'clock_nanosleep', 'syscall', 'getrandom',
   world_args += '-D@0@=world_@0@'.format(name)
 endforeach
 
+# With a hook at each step the code is large, and optimising it further takes longer than it saves.
+stepped_args = sanitized ? ['-O0'] : ['-O1', '-Dflatten=']
+
 vershm_stepped = static_library('vershm_stepped', vershm_sources,
-  c_args: vershm_args + world_args + ['-DVERSHM_TEST_BUILD', '-DVERSHM_ONE_UNIT'],
-  override_options: ['unity=on', 'unity_size=100', 'optimization=1'],
+  c_args: vershm_args + world_args + stepped_args + ['-DVERSHM_TEST_BUILD', '-DVERSHM_ONE_UNIT'],
+  override_options: ['unity=on', 'unity_size=100'],
   include_directories: [public_include, private_include],
   dependencies: vershm_deps + xxhash_dep,
 )
@@ -28,8 +31,9 @@ test_steps = executable('test_steps',
   dependencies: [test_support_dep, xxhash_dep] + vershm_deps,
 )
 
+# The puppets, which make the calls, are killed in the end. So a search for leaks would miss theirs.
 test('steps', test_steps, suite: 'steps', timeout: 600,
-  env: {'VERSHM_EFFORT': get_option('b_sanitize') == 'none' ? 'short' : 'glance'},
+  env: {'VERSHM_EFFORT': sanitized ? 'glance' : 'short', 'ASAN_OPTIONS': 'detect_leaks=0'},
 )
 test('steps_long', test_steps, suite: 'soak', timeout: 7200, env: {'VERSHM_EFFORT': 'long'})
 test('release_has_no_hook', find_program('no_hook.sh'), suite: 'steps',

@@ -257,7 +257,7 @@ static struct ration ration_for(enum fate fate)
     if (fate == BACKED_UP)
         return (struct ration){1, scene->every_page ? 1 : 4};
     if (fate == KILLED_ALONE)
-        return (struct ration){1, 2};
+        return (struct ration){1, 4};
     if (scene->sparing)
         return (struct ration){1, 1};
     return (struct ration){fate == KILLED ? MAX_STEPS : 2, 1};
@@ -277,12 +277,11 @@ static uint32_t try_step(enum fate fate, uint64_t step, rng *random)
     return trial.turns ? trial.turns : 1;
 }
 
-static uint32_t try_steps(enum fate fate)
+static uint32_t try_steps(enum fate fate, struct ration ration)
 {
     uint32_t repeats[STEP_SITES] = {0};
     for (uint64_t step = rehearsal->first; step < rehearsal->end; step++)
         repeats[step_site(&rehearsal->trace[step].step)]++;
-    struct ration ration = ration_for(fate);
     rng random = rng_new(fate);
     uint32_t runs = 0;
     for (uint64_t step = rehearsal->first; step < rehearsal->end; step++) {
@@ -295,19 +294,35 @@ static uint32_t try_steps(enum fate fate)
     return runs;
 }
 
+static uint32_t try_freezes(void)
+{
+    uint32_t wanted = scene->rival ? scene->rival_sights : SAW_WRAP | SAW_SPLIT;
+    struct ration ration = ration_for(FROZEN);
+    uint32_t runs = 0;
+    if (stage_effort() == EFFORT_SHORT) {
+        runs = try_steps(FROZEN, (struct ration){ration.per_site, 2 * ration.one_in});
+        if (runs && (rival_sights & wanted) == wanted &&
+            (was_thwarted || scene->thwarted == VERSHM_OK))
+            return runs;
+    }
+    runs += try_steps(FROZEN, ration);
+    if (runs && stage_effort() != EFFORT_GLANCE) {
+        must_have_seen(rival_sights, wanted);
+        must_say(was_thwarted || scene->thwarted == VERSHM_OK, "no freeze led to \"%s\"",
+                 vershm_strerror(scene->thwarted));
+    }
+    return runs;
+}
+
 void sweep(const struct scene *chosen)
 {
     scene = chosen;
     stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped, scene->evicts);
     rehearse();
-    uint32_t kills = try_steps(KILLED) + try_steps(KILLED_ALONE);
-    uint32_t freezes = try_steps(FROZEN);
-    if (freezes && stage_effort() != EFFORT_GLANCE) {
-        must_have_seen(rival_sights, scene->rival ? scene->rival_sights : SAW_WRAP | SAW_SPLIT);
-        must_say(was_thwarted || scene->thwarted == VERSHM_OK, "no freeze led to \"%s\"",
-                 vershm_strerror(scene->thwarted));
-    }
-    uint32_t backups = try_steps(BACKED_UP);
+    uint32_t kills = try_steps(KILLED, ration_for(KILLED));
+    kills += try_steps(KILLED_ALONE, ration_for(KILLED_ALONE));
+    uint32_t freezes = try_freezes();
+    uint32_t backups = try_steps(BACKED_UP, ration_for(BACKED_UP));
     cr_log_info("%s: %" PRIu64 " steps, %u kills, %u freezes, %u backups",
                 criterion_current_test->name, rehearsal->end - rehearsal->first, kills, freezes,
                 backups);

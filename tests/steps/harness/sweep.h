@@ -8,9 +8,10 @@
  * - It is frozen while a backup begins, and goes on when that is partly done.
  *
  * A long effort tries every step, unless there are over 65,000, with a real SIGKILL for each of the
- * first fate (see stage.h). A short one has every step of that fate too. It samples the freezes at
- * steps that come up more than twice, and takes fewer of the other two. A scene can be sparing, to
- * keep the short effort short. A glance samples everything. */
+ * first fate (see stage.h). A short one has every step of that fate too. It has about one freeze
+ * for each place in the source, or twice as many if those do not cause what the scene is there for,
+ * and fewer of the other two. A scene can be sparing, to keep the short effort short. A glance
+ * samples everything. */
 #ifndef STEPS_SWEEP_H
 #define STEPS_SWEEP_H
 
