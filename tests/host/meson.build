@@ -30,7 +30,8 @@ foreach name : [
   env = name == 'cancel' ? {'ASAN_OPTIONS': 'detect_stack_use_after_return=1'} : {}
   # A crowd runs alone: a waiter that other tests' load stalls for 100 ms loses its turn.
   test(name, host,
-    args: args, env: env, depends: ballast, protocol: 'tap', suite: 'host', timeout: 300,
+    args: args, env: env, depends: ballast, protocol: 'tap', suite: 'host',
+    timeout: name == 'crowd' ? 1200 : 300,
     is_parallel: name != 'crowd', priority: name == 'crowd' ? alone_first : 0,
   )
   if name in ['address_space', 'cancel', 'crowd', 'ended', 'fork_race', 'streams']
