@@ -319,8 +319,9 @@ vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *
  * range holds. Inserts and deletes pay for that; gets and updates do not. */
 
 enum {
-    VERSHM_REVERSE = 1,  /* From the highest key down. The bounds mean the same. */
-    VERSHM_KEYS_ONLY = 2 /* Do not copy values: value.data is NULL, and value.size is set. */
+    VERSHM_REVERSE = 1,   /* From the highest key down. The bounds mean the same. */
+    VERSHM_KEYS_ONLY = 2, /* Do not copy values: value.data is NULL, and value.size is set. */
+    VERSHM_ANY_ORDER = 4 /* A store that is not ordered need not sort. An ordered one ignores it. */
 };
 
 typedef struct vershm_range {

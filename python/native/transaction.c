@@ -198,6 +198,12 @@ static vershm_status run_validate(struct call *call, struct context *context)
     return vershm_validate(context->txn);
 }
 
+static vershm_status run_reset(struct call *call, struct context *context)
+{
+    (void)call;
+    return vershm_txn_reset(context->txn);
+}
+
 static vershm_status run_commit(struct call *call, struct context *context)
 {
     (void)call;
@@ -216,6 +222,13 @@ static PyObject *call_on_all(struct transaction *transaction, const struct opera
 static PyObject *transaction_validate(struct transaction *transaction, PyObject *unused)
 {
     static const struct operation operation = {run_validate, result_none};
+    (void)unused;
+    return call_on_all(transaction, &operation);
+}
+
+static PyObject *transaction_reset(struct transaction *transaction, PyObject *unused)
+{
+    static const struct operation operation = {run_reset, result_none};
     (void)unused;
     return call_on_all(transaction, &operation);
 }
@@ -276,6 +289,7 @@ static PyMethodDef transaction_methods[] = {
     {"_put_bytes", METHOD(access_put_bytes), METH_VARARGS, NULL},
     {"_store_id", METHOD(transaction_store_id), METH_NOARGS, NULL},
     {"_link", METHOD(transaction_link), METH_O, NULL},
+    {"_reset", METHOD(transaction_reset), METH_NOARGS, NULL},
     {"_commit", METHOD(transaction_commit), METH_NOARGS, NULL},
     {"_successor", METHOD(transaction_successor), METH_NOARGS, NULL},
     {"_release", METHOD(transaction_release), METH_NOARGS, NULL},

@@ -7,7 +7,6 @@ transaction that has locked the first free job and deleted it, and has yet to co
 
 import contextlib
 import time
-from collections.abc import Iterator
 from typing import Any, Self
 
 from . import _native, owners, ranges, waiting
@@ -20,19 +19,9 @@ _DIGITS = 20
 _LONGEST_NAME = _native.MAX_KEY_SIZE - len("/") - _DIGITS
 _EXCLUSIVE = LockMode.PESSIMISTIC_WRITE
 
-_SENIORITY = 0.0015
-"""Seconds after which nobody may pass a waiter for a lock: see "Locks" in vershm.h."""
-
 
 class _Bytes(_native.Store):
     """The store without its codec. Its calls return a Pending instead of waiting."""
-
-    def _finish(self, pending: _native.Pending) -> _native.Pending:
-        return pending
-
-
-class _Heir(_native.Transaction):
-    """Takes a job over from a transaction whose writes must not be committed."""
 
     def _finish(self, pending: _native.Pending) -> _native.Pending:
         return pending
@@ -112,7 +101,6 @@ class JobBase:
     _txn: owners.Ownable | None = None
     _record: _native.Record | None = None
     _value: Any = MISSING
-    _txn_is_lent = False
 
     def __init__(self, queue: QueueBase, timeout: float | None) -> None:
         self._queue = queue
@@ -144,7 +132,6 @@ class JobBase:
     def _lend(self) -> owners.Ownable:
         self._taken()
         assert self._txn is not None
-        self._txn_is_lent = True
         return self._txn
 
     def _request(self, txn: owners.Ownable) -> str:
@@ -159,43 +146,19 @@ class JobBase:
         self._record = self._queue._bytes.read(key)
         txn.delete(key)
 
-    @contextlib.contextmanager
-    def _going_back(self, txn: owners.Ownable) -> Iterator[float]:
-        """Move the job to the back, once the caller has slept for the seconds that this yields.
+    def _send_back(self, txn: owners.Ownable) -> None:
+        """Move the job to the back, without what the block has written.
 
         If anything stands in the way, the job stays, and the block's own exception is what counts.
         """
-        with contextlib.ExitStack() as at_end:
-            if not self._txn_is_lent:
-                at_end.callback(self._commit_at_back, txn)
-                yield 0
-                return
-            # A transaction cannot drop its writes and keep its locks. So another one queues for the
-            # job's lock, and long enough that no taker can come between the two.
-            with contextlib.suppress(Error, OSError):
-                heir = self._queue._bytes._begin(_Heir)
-                at_end.callback(heir._release)
-                claim = heir._lock((self.key,), _EXCLUSIVE, waiting.FOREVER)
-                at_end.callback(self._hand_over, txn, heir, claim)
-            yield _SENIORITY
-
-    def _hand_over(self, txn: owners.Ownable, heir: _Heir, claim: object) -> None:
-        with contextlib.suppress(Error, OSError):
-            if isinstance(claim, _native.Pending):
-                claim = claim.resume()  # A waiter that has been away may be passed.
-            txn._release()
-            if isinstance(claim, _native.Pending):
-                claim = claim.resume()
-            if claim is None and heir.delete(self.key, if_version=self._taken().version):
-                self._commit_at_back(heir)
-
-    def _commit_at_back(self, taker: _native.Transaction) -> None:
-        _, data, _, expires_at = self._taken()
+        own_key, data, _, expires_at = self._taken()
         ttl = None if expires_at is None else expires_at - time.time()
         with contextlib.suppress(Error, OSError):
             if key := self._queue._draw_key(self._queue._bytes):
-                taker._put_bytes(key, data, ttl)
-                taker._commit()
+                txn._reset()
+                txn.delete(own_key)
+                txn._put_bytes(key, data, ttl)
+                txn._commit()
 
 
 class Job(JobBase, _native.Job):
@@ -219,8 +182,7 @@ class Job(JobBase, _native.Job):
 
     def _fail(self, txn: Transaction) -> None:
         if txn._is_held():
-            with self._going_back(txn) as delay:
-                time.sleep(delay)
+            self._send_back(txn)
 
 
 class Queue(QueueBase):

@@ -97,7 +97,7 @@ vershm_status take_range(vershm_range *range, const vershm_range *given, struct 
         (status = check_array(range->from.data, range->from.size, "from")) != VERSHM_OK ||
         (status = check_array(range->to.data, range->to.size, "to")) != VERSHM_OK)
         return status;
-    if (range->flags & ~(uint32_t)(VERSHM_REVERSE | VERSHM_KEYS_ONLY))
+    if (range->flags & ~(uint32_t)(VERSHM_REVERSE | VERSHM_KEYS_ONLY | VERSHM_ANY_ORDER))
         return fail(VERSHM_INVALID, "the range's flags %#" PRIx32 " are not all known",
                     range->flags);
     span_of_range(span, range);

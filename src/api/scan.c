@@ -12,6 +12,7 @@ struct scan {
     struct span span;
     bool values;
     uint64_t left; /* Of its limit. */
+    bool at_limit;
     vershm_record_visitor *visit;
     void *context;
     struct buffer value;
@@ -78,9 +79,18 @@ static vershm_status scan_by_tree(struct actor *actor, struct scan *scan)
     return status;
 }
 
+static vershm_status visit_until_limit(struct actor *actor, const struct key *key, void *context)
+{
+    struct scan *scan = context;
+    vershm_status status = visit_key(actor, key, scan);
+    return (scan->at_limit = status == VERSHM_OK && !scan->left) ? VERSHM_CANCELLED : status;
+}
+
 static vershm_status scan_by_walk(struct actor *actor, struct scan *scan)
 {
-    return walk_keys(actor, &scan->span, &scan->keys, visit_key, scan);
+    scan->at_limit = false;
+    vershm_status status = walk_keys(actor, &scan->span, &scan->keys, visit_until_limit, scan);
+    return scan->at_limit ? VERSHM_OK : status;
 }
 
 /* One walk is enough, unless many of the keys that it kept have gone before their turn. */
@@ -111,7 +121,7 @@ static void end_scan(void *ended)
     free(scan->value.bytes);
 }
 
-static vershm_status run_scan(vershm *db, const vershm_range *given, bool in_order,
+static vershm_status run_scan(vershm *db, const vershm_range *given, bool prefers_walk,
                               vershm_record_visitor *visit, void *context)
 {
     struct session *session;
@@ -129,9 +139,9 @@ static vershm_status run_scan(vershm *db, const vershm_range *given, bool in_ord
     scan.context = context;
     scan.value = scan.keys = (struct buffer){0};
     scan.sorting = NULL;
-    scan_method *method = session->actor.ordered && (in_order || range.prefix.size) ? scan_by_tree
-                          : in_order ? scan_by_sorting
-                                     : scan_by_walk;
+    scan_method *method = session->actor.ordered && !prefers_walk ? scan_by_tree
+                          : range.flags & VERSHM_ANY_ORDER        ? scan_by_walk
+                                                                  : scan_by_sorting;
     pthread_cleanup_push(end_scan, &scan);
     status = method(&session->actor, &scan);
     pthread_cleanup_pop(true);
@@ -141,7 +151,7 @@ static vershm_status run_scan(vershm *db, const vershm_range *given, bool in_ord
 vershm_status vershm_scan_range(vershm *db, const vershm_range *range, vershm_record_visitor *visit,
                                 void *context)
 {
-    return session_return(db, run_scan(db, range, true, visit, context));
+    return session_return(db, run_scan(db, range, false, visit, context));
 }
 
 struct plain_visitor {
@@ -158,9 +168,10 @@ static vershm_status visit_plainly(const vershm_record *record, void *context)
 static vershm_status scan_prefix(vershm *db, vershm_bytes prefix, uint32_t flags,
                                  struct plain_visitor visitor)
 {
-    vershm_range range = {.struct_size = sizeof range, .flags = flags, .prefix = prefix};
+    vershm_range range = {
+        .struct_size = sizeof range, .flags = flags | VERSHM_ANY_ORDER, .prefix = prefix};
     return session_return(
-        db, run_scan(db, &range, false, visitor.visit ? visit_plainly : NULL, &visitor));
+        db, run_scan(db, &range, prefix.size == 0, visitor.visit ? visit_plainly : NULL, &visitor));
 }
 
 vershm_status vershm_scan(vershm *db, vershm_bytes prefix, vershm_visitor *visit, void *context)

@@ -82,7 +82,7 @@ static vershm_stats stats = VERSHM_STATS_INIT;
     CALL(vershm_lock_name, with->key, EXCLUSIVE, PATIENCE_MS)               \
     CALL(vershm_commit_versions, &with->key, 1, &version)
 
-#define CALLS_ON_A_TXN_ALONE(CALL) CALL(vershm_validate) CALL(vershm_commit)
+#define CALLS_ON_A_TXN_ALONE(CALL) CALL(vershm_validate) CALL(vershm_txn_reset) CALL(vershm_commit)
 
 #define DEFINE(name, ...)                                    \
     static vershm_status make_##name(struct arguments *with) \

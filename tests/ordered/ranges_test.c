@@ -379,3 +379,24 @@ Test(ranges, each_lasting_record_is_visited_once_and_in_order_while_others_write
 {
     in_both_kinds(scan_among_writers);
 }
+
+static vershm_status count_under_k(const vershm_record *record, void *count)
+{
+    must_eq(*(const char *)record->key.data, 'k');
+    ++*(uint64_t *)count;
+    return VERSHM_OK;
+}
+
+Test(ranges, any_order_keeps_to_the_bounds_and_the_limit)
+{
+    vershm *db = store_open();
+    put_words(db, "a k1 k2 k3 k4 k5 z");
+    for (uint64_t limit = 0; limit < 7; limit++) {
+        uint64_t count = 0;
+        must_ok(vershm_scan_range(
+            db, RANGE(.flags = VERSHM_ANY_ORDER, .prefix = vershm_str("k"), .limit = limit),
+            count_under_k, &count));
+        must_eq(count, limit && limit < 5 ? limit : 5);
+    }
+    store_finish(db);
+}

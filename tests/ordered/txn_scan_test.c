@@ -355,3 +355,44 @@ Test(txn_scan, visits_at_most_the_records_that_a_transaction_may_have)
     must_ok(vershm_commit(txn));
     store_finish(db);
 }
+
+Test(txn_scan, reset_forgets_reads_and_writes_but_keeps_locks)
+{
+    vershm *db = ordered_open(), *rival = rival_of(db);
+    put_words(db, "a=1 b=1");
+    vershm_txn *txn = begin(db);
+    must_ok(vershm_lock(txn, vershm_str("a"), EXCLUSIVE, VERSHM_NOWAIT));
+    txn_must_list(txn, NULL, "a=1 b=1");
+    txn_put_text(txn, "a", "2");
+    txn_put_text(txn, "c", "2");
+    put_words(rival, "b=3 d=3");
+    must_ok(vershm_txn_reset(txn));
+    must_give(vershm_delete(rival, vershm_str("a"), VERSHM_ANY, NULL), VERSHM_BUSY);
+    txn_put_text(txn, "e", "4");
+    must_ok(vershm_commit(txn));
+    must_list(db, NULL, "a=1 b=3 d=3 e=4");
+    vershm_close(rival);
+    store_finish(db);
+}
+
+Test(txn_scan, reset_takes_back_what_a_pending_commit_has_staged)
+{
+    vershm *db = ordered_open(), *context;
+    put_words(db, "a=1 b=1 c=1");
+    must_ok(vershm_context_open(db, VERSHM_NONBLOCKING, VERSHM_FOREVER, &context));
+    vershm_txn *holder = begin(db), *txn = begin(context);
+    must_ok(vershm_lock(holder, vershm_str("c"), EXCLUSIVE, VERSHM_NOWAIT));
+    must_ok(vershm_lock(txn, vershm_str("a"), EXCLUSIVE, VERSHM_NOWAIT));
+    must_ok(vershm_lock(txn, vershm_str("b"), EXCLUSIVE, VERSHM_NOWAIT));
+    txn_put_text(txn, "a", "2");
+    txn_delete_text(txn, "b");
+    txn_put_text(txn, "c", "2");
+    must_give(vershm_commit(txn), VERSHM_PENDING);
+    must_ok(vershm_txn_reset(txn));
+    txn_put_text(txn, "d", "3");
+    must_ok(vershm_commit(txn));
+    vershm_abort(holder);
+    must_list(db, NULL, "a=1 b=1 c=1 d=3");
+    vershm_close(context);
+    store_finish(db);
+}

@@ -31,6 +31,9 @@ static vershm_status dump_record(const vershm_record *record, void *context)
 static int run_dump(const struct call *call)
 {
     vershm_range range = range_arguments(call);
+    /* Sorting takes memory for every key. */
+    if (!range.flags && !range.limit && !range.from.size && !range.to.size)
+        range.flags = VERSHM_ANY_ORDER;
     vershm *db = open_reader(call);
     struct dump dump = {.progress = progress_start(on_terminal() ? NULL : "dumping")};
     vershm_status status = vershm_scan_range(db, &range, dump_record, &dump);
@@ -46,8 +49,9 @@ const struct command dump_command = {
     .summary = "Print records as JSON Lines",
     .details =
         "Prints {\"key\":...,\"value\":...,\"version\":...} for each record whose key begins\n"
-        "with PREFIX, sorted bytewise by key; key_base64 and value_base64 hold what is\n"
-        "not UTF-8. A record that expires also has expires_at_ms, in Unix time.\n"
+        "with PREFIX; key_base64 and value_base64 hold what is not UTF-8. A record that\n"
+        "expires also has expires_at_ms, in Unix time. The records are sorted by key if\n"
+        "the store is ordered or an option is given.\n"
         "Each record is whole, but only 'vershm backup' takes one point in time.\n",
     .example = "vershm dump /dev/shm/shop book/ > books.jsonl\n"
                "vershm dump /dev/shm/shop --from order/2026-01 --to order/2026-04\n",

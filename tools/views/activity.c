@@ -25,13 +25,15 @@ static int descending(double left, double right)
 static vershm_status sample_counters(struct activity *activity, vershm *db, double seconds)
 {
     int64_t start_ms = now_ms();
+    int64_t start_cpu_ms = clock_ms(CLOCK_PROCESS_CPUTIME_ID);
     bool walks = start_ms >= activity->next_walk_ms;
     activity->stats = (vershm_stats)VERSHM_STATS_INIT;
     vershm_status status = vershm_stat(db, VERSHM_STAT_QUICK, &activity->stats);
     if (status == VERSHM_OK && walks) {
         activity->walked = (vershm_stats)VERSHM_STATS_INIT;
         status = vershm_stat(db, 0, &activity->walked);
-        activity->next_walk_ms = start_ms + WALK_SHARE * (now_ms() - start_ms);
+        activity->next_walk_ms =
+            start_ms + WALK_SHARE * (clock_ms(CLOCK_PROCESS_CPUTIME_ID) - start_cpu_ms);
     }
     activity->series_count = 0;
     for (const struct metric *metric = metrics; metric->name; metric++) {

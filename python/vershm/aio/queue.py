@@ -38,13 +38,13 @@ class Job(JobBase):
             if kind is None:
                 await outcome(core._commit())
                 return
-            with self._going_back(core) as delay:
-                # Even for no time, or a job that keeps failing would stop all other tasks.
-                if not issubclass(kind, GeneratorExit):
-                    await asyncio.sleep(delay)
+            self._send_back(core)
         finally:
             core._release()
             announce()
+        # Or a job that keeps failing would stop all other tasks.
+        if not issubclass(kind, GeneratorExit):
+            await asyncio.sleep(0)
 
 
 class Queue(QueueBase):
