@@ -14,6 +14,8 @@
  *   parent's locks or transactions. Fork handlers may call the library.
  * - A thread can be cancelled while it waits for a lock, a change or a retry, and during a backup,
  *   a restore, a conversion or a salvage. Its transactions are aborted when it exits.
+ * - A call may use tens of kilobytes of stack, and each nested scan 24 more, so give a thread at
+ * least 128 KiB.
  * - No call is async-signal-safe. The library never prints, exits or installs a signal handler.
  *
  * Conventions
@@ -316,7 +318,9 @@ vershm_status vershm_scan_keys(vershm *db, vershm_bytes prefix, vershm_visitor *
  *
  * Keys are ordered bytewise, as by memcmp(), and a key comes before those that it is a prefix of.
  * A store made with VERSHM_ORDERED keeps a tree of its keys, so that reading a range costs what the
- * range holds. Inserts and deletes pay for that; gets and updates do not. */
+ * range holds. Inserts and deletes pay for that; gets and updates do not. A scan of such a store
+ * also meets the keys that are added ahead of it, so to be sure that it ends, give it an upper
+ * bound or a limit. */
 
 enum {
     VERSHM_REVERSE = 1,   /* From the highest key down. The bounds mean the same. */
@@ -420,7 +424,8 @@ vershm_status vershm_commit_versions(vershm_txn *txn, const vershm_bytes *keys, 
                                      uint64_t *versions);
 
 /* Discards the writes and forgets the reads, but keeps the locks, and leaves the transaction open.
- * A worker whose job has failed can so write something else without letting go of the job. */
+ * A worker whose job has failed can so write something else without letting go of the job.
+ * Forced increments are discarded too. The keys still count towards VERSHM_MAX_TXN_RECORDS. */
 vershm_status vershm_txn_reset(vershm_txn *txn);
 
 /* Discards the writes and releases the locks. Ignores NULL and a transaction that has ended. */
@@ -470,6 +475,7 @@ vershm_status vershm_lock_any(vershm_txn *txn, const vershm_bytes *keys, size_t 
  * can be locked without waiting. It copies the key to `key`, which has room for VERSHM_MAX_KEY_SIZE
  * bytes. It skips what this transaction has locked or deleted, and does not see its new records.
  * With a limit, it looks at only that many records. Only the record that it locks counts as read.
+ * VERSHM_OPTIMISTIC locks nothing, so it finds the same record again.
  *
  * If there is none, it sleeps until there is, and returns VERSHM_TIMEOUT after timeout_ms. Sleepers
  * are served in no particular order, and are no part of the search for deadlocks. If they all wait

@@ -174,25 +174,30 @@ def test_exception_sends_the_job_to_the_back_in_one_commit(db, jobs, error, writ
 
 
 def test_no_taker_comes_between_a_failed_transaction_and_the_move(db, jobs, monkeypatch):
-    release, taken, rounds = vershm.Transaction._release, [], 0
+    reset, taken = vershm.Transaction._reset, []
 
-    def release_and_take(txn):
-        monkeypatch.undo()
-        release(txn)
-        taken.append(drain_one(jobs))
+    def reset_and_take(txn):
+        reset(txn)
+        taken.append(Child(lambda: drain_one(jobs)).result())
 
-    while rounds < 10:
-        fill(jobs, "first", "second")
-        with pytest.raises(Failure), jobs.take() as job:
-            job.txn["result"] = 1
-            monkeypatch.setattr(vershm.Transaction, "_release", release_and_take)
-            began = time.monotonic()
-            raise Failure
-        # A waiter that stalls for 100 ms may be passed.
-        stalled = time.monotonic() - began > 0.05
-        order = [taken.pop(), *drain(jobs)]
-        assert order == ["second", "first"] or (stalled and order == ["first", "second"])
-        rounds += not stalled
+    fill(jobs, "first", "second")
+    monkeypatch.setattr(vershm.Transaction, "_reset", reset_and_take)
+    with pytest.raises(Failure), jobs.take() as job:
+        job.txn["result"] = 1
+        raise Failure
+    assert (taken, drain(jobs)) == (["second"], ["first"])
+
+
+def test_failed_job_goes_behind_jobs_with_other_keys(db, jobs):
+    db.put_many({"jobs/a": "bad", "jobs/b": "worse", "jobs/c": "good"})
+    seen = []
+    for _ in range(7):
+        with contextlib.suppress(Failure), jobs.take(timeout=0) as job:
+            seen.append(job.value)
+            if job.value != "good":
+                raise Failure
+    assert seen == ["bad", "worse", "good", "bad", "worse", "bad", "worse"]
+    assert {len(record.key) for record in db.scan("jobs/")} == {len("jobs/c+") + 20}
 
 
 def test_value_that_cannot_be_decoded_blocks_nobody_and_can_be_dropped(db, jobs):

@@ -6,6 +6,7 @@ transaction that has locked the first free job and deleted it, and has yet to co
 """
 
 import contextlib
+import re
 import time
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from .store import Store
 from .transaction import Transaction
 
 _DIGITS = 20
+_NUMBER = f"[0-9]{{{_DIGITS}}}"
 _LONGEST_NAME = _native.MAX_KEY_SIZE - len("/") - _DIGITS
 _EXCLUSIVE = LockMode.PESSIMISTIC_WRITE
 
@@ -80,7 +82,7 @@ class QueueBase:
         later = ranges.pack(self._prefix + "0", start=key, reverse=True)
         for other in ranges.Cursor.of_store(self._bytes, later, ordered=True).keys():
             digits = other.removeprefix(self._prefix)
-            if len(digits) == _DIGITS and digits.isascii() and digits.isdigit():
+            if re.fullmatch(_NUMBER, digits):
                 return key, int(digits) - number + 1
         return key, 0
 
@@ -93,6 +95,19 @@ class QueueBase:
                 return None
             key, step = self._place(number)
         return key
+
+    def _draw_last_key(self) -> str | None:
+        """The same, but also behind any job that somebody has put under a key of their own."""
+        key = self._draw_key(self._bytes)
+        if key is None:
+            return None
+        later = ranges.pack(self._prefix, start=key, reverse=True, limit=1)
+        last = next(iter(self._bytes._keys(later, False)), None)
+        if last is None or re.fullmatch(_NUMBER, last.removeprefix(self._prefix)):
+            return key
+        behind = re.sub(rf"\+{_NUMBER}\Z", "", last) + "+" + key[-_DIGITS:]
+        fits = len(behind.encode("utf-8", "surrogateescape")) <= _native.MAX_KEY_SIZE
+        return behind if fits else key
 
 
 class JobBase:
@@ -154,7 +169,7 @@ class JobBase:
         own_key, data, _, expires_at = self._taken()
         ttl = None if expires_at is None else expires_at - time.time()
         with contextlib.suppress(Error, OSError):
-            if key := self._queue._draw_key(self._queue._bytes):
+            if key := self._queue._draw_last_key():
                 txn._reset()
                 txn.delete(own_key)
                 txn._put_bytes(key, data, ttl)

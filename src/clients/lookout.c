@@ -3,7 +3,7 @@
 #include "system/hash.h"
 #include "system/os.h"
 
-/* A word:  | name, 14 bits | wake-ups, 16 bits | mixed | armed | */
+/* A word:  | name, 13 bits | 1 if it has one | wake-ups, 16 bits | mixed | armed | */
 enum { LOOKOUT_ARMED = 1, LOOKOUT_MIXED = 2, LOOKOUT_STEP = 4, LOOKOUT_NAME_SHIFT = 18 };
 enum { LOOKOUT_COUNT = (1 << LOOKOUT_NAME_SHIFT) - LOOKOUT_STEP, LONGEST_PREFIX = 63 };
 

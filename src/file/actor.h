@@ -79,6 +79,7 @@ struct actor {
     uint64_t draws;       /* Of actor_random(). */
     uint64_t attempt;     /* Its status while it tries to commit, else 0. */
     uint64_t drops;       /* Tombstones that this actor has dropped. */
+    uint64_t merges;      /* Of leaves of the tree. */
     uint32_t conflicts;   /* That it has met, for sampling. */
     struct race race;
     uint64_t unlisted_waits; /* So many had begun when it last found none: see roster.h. */

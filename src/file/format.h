@@ -35,7 +35,7 @@ enum {
     CONTROL_PAGES = 21,
     /* The reserve, for what a full store needs to go on. */
     RESERVE_FOR_INDEX = CONTROL_PAGES,
-    RESERVE_FOR_LOANS, /* Lent to a rebuild that will free a block of the same size. */
+    RESERVE_FOR_LOANS, /* Lent to a rebuild or a merge that will free as much. */
     RESERVE_FOR_CLAIMS,
     FIRST_COMMON_PAGE,
     INITIAL_PAGES = 28, /* More if the first annex takes more than a page. */
@@ -239,8 +239,7 @@ struct share {
  *     its root word:    | changes, 26 bits | offset / 16, 34 bits | 0, 4 bits |
  *     a leaf's status:  | strikes, 8 bits | a bit for each of cells 55 to 1: it is live | sealed |
  *     a node's shape:   | 0, 8 bits | sorted, 8 | bytes, 16 | prefix, 16 | cells, 8 | level, 8 |
- *     a cell:           | head, 32 bits | hash, 7 | the key's start in the node, 14 | its size, 11
- * |
+ *     a cell:           | head, 32 bits | hash, 7 | its key's start in the node, 14 | size, 11 |
  *
  * Cell 0 holds the node's lower bound. A leaf (level 0) has its keys in the other cells, and 0 in
  * those that are free. The first `sorted` cells are in order. In a branch the cells hold the
@@ -273,6 +272,7 @@ enum {
     FIRST_DATA_CLASS = 1,
     FIRST_SEGMENT_CLASS = 36,
     FIRST_TREE_CLASS = 40, /* The tree shares the larger classes of the index. */
+    LAST_TREE_CLASS = 43,
     CLAIM_LIST_CLASS = 44,
     CLASS_COUNT = 45,
 };

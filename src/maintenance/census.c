@@ -64,7 +64,7 @@ vershm_status census_take(struct actor *actor, uint32_t pages, vershm_stats *sta
             continue;
         uint32_t size_class = page_class(actor, page);
         uint32_t offered = size_class ? page_count_offered(actor, page, size_class) : 0;
-        if (actor->ordered && size_class >= FIRST_TREE_CLASS && size_class < CLAIM_LIST_CLASS)
+        if (actor->ordered && size_class >= FIRST_TREE_CLASS && size_class <= LAST_TREE_CLASS)
             stats->tree_bytes += count_tree_bytes(actor, page, size_class);
         if (load_seq(page_state(actor, page)) & PAGE_HOLE)
             stats->trimmed_bytes += PAGE_BYTES;

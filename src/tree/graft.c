@@ -112,8 +112,12 @@ static void gather_new_key(struct grafting *grafting, const struct spot *spot)
     uint32_t at = grafting->whole.count;
     while (at > 0 && keys_compare(grafting->entries[at - 1].key, spot->key) > 0)
         at--;
-    *make_way(grafting, at, 0, 1) =
-        (struct tree_entry){spot->key, hash_for_cell(spot->hash) | LINK_NEW};
+    const struct node *leaf = &spot->path.nodes[0];
+    uint32_t newest = at ? highest_bit(leaf_live(leaf, spot->status)) : 0;
+    bool ascending = at && newest >= leaf->sorted &&
+                     node_key(leaf, newest).data == grafting->entries[at - 1].key.data;
+    *make_way(grafting, at, 0, 1) = (struct tree_entry){
+        spot->key, hash_for_cell(spot->hash) | LINK_NEW | (ascending ? LINK_ASCENDING : 0)};
 }
 
 /* The emptier of a sparse node's neighbours, if the two should become one. Returns its cell in
@@ -152,6 +156,10 @@ static vershm_status make_nodes(struct grafting *grafting)
         grafting->whole.low = grafting->entries[0].key;
     if (!(grafting->made_count = plan_divide(&grafting->whole, pieces)))
         return GRAFT_ASTRAY;
+    /* Few keys, but long ones. */
+    if (grafting->goal == GOAL_MERGE && grafting->whole.level == 0 && grafting->made_count > 1 &&
+        stock_count(&grafting->leaves[0]))
+        return VERSHM_NOT_FOUND;
     for (uint32_t i = 0; i < grafting->made_count; i++) {
         struct tree_entry *made = &grafting->made[i];
         vershm_status status;
@@ -286,6 +294,7 @@ static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct pat
     vershm_status status = build_path(&grafting);
     if (status == VERSHM_OK && !publish_path(&grafting))
         status = VERSHM_CONFLICT;
+    actor->merges += status == VERSHM_OK && goal == GOAL_MERGE;
     if (status == VERSHM_OK && grafting.sparse)
         leaf_note_sparse(actor, grafting.sparse);
     free_losers(&grafting, status == VERSHM_OK);
@@ -297,23 +306,24 @@ static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct pat
 }
 
 /* A search for room merges the leaves that it empties, but may have lacked the very blocks that our
- * graft had in hand. So it gets another turn. Returns whether the tree has changed. */
-static bool search_empty_handed(struct actor *actor, const struct path *path)
+ * graft had in hand. So it gets another turn. Returns whether it has merged any. */
+static bool search_empty_handed(struct actor *actor)
 {
     struct effort effort = {.size_class = FIRST_TREE_CLASS};
+    uint64_t merges = actor->merges;
     guard_set(actor, GUARD_SEGMENT, 0);
     guard_set(actor, GUARD_OTHER, 0);
-    for (uint32_t turns = 0; turns < MOST_TURNS && path_holds(actor, path) &&
+    for (uint32_t turns = 0; turns < MOST_TURNS && actor->merges == merges &&
                              actor->make_room(actor, &effort) == VERSHM_OK;
          turns++)
         continue;
-    return !path_holds(actor, path);
+    return actor->merges != merges;
 }
 
 vershm_status graft_add(struct actor *actor, const struct spot *spot)
 {
     vershm_status status = try_graft(actor, &spot->path, GOAL_ADD, spot);
-    if (status == VERSHM_FULL && search_empty_handed(actor, &spot->path))
+    if (status == VERSHM_FULL && search_empty_handed(actor))
         return VERSHM_OK;
     return status == VERSHM_CONFLICT ? VERSHM_OK : status;
 }
@@ -330,6 +340,21 @@ static vershm_status graft_node(struct actor *actor, uint64_t offset, enum goal 
     return status;
 }
 
+/* A merge has freed blocks that its nodes can move to. */
+static void repay_loans(struct actor *actor)
+{
+    for (uint32_t index = 0; page_is_open(actor, RESERVE_FOR_LOANS, LAST_TREE_CLASS) &&
+                             index < class_blocks(LAST_TREE_CLASS);
+         index++) {
+        uint64_t offset = block_in_page(RESERVE_FOR_LOANS, LAST_TREE_CLASS, index);
+        if (state_kind(load_relaxed(block_state(actor, offset))) != BLOCK_TREE)
+            continue;
+        heap_flush(actor);
+        (void)graft_node(actor, offset, GOAL_MOVE);
+        heap_flush(actor);
+    }
+}
+
 void graft_tidy_noted(struct actor *actor)
 {
     for (uint32_t merges = 0; actor->sparse_leaf; merges++) {
@@ -338,6 +363,7 @@ void graft_tidy_noted(struct actor *actor)
         if (merges == MOST_MERGES || graft_node(actor, offset, GOAL_MERGE) == VERSHM_FULL)
             page_suspect(actor, offset);
     }
+    repay_loans(actor);
 }
 
 bool graft_move_node(struct actor *actor, uint64_t offset)

@@ -13,13 +13,15 @@
  * under GUARD_OTHER: a new node before its own guard goes, and an old one before step 3. Audits
  * leave alone what a guarded list names, and recovery makes a dead client's listed pages suspect.
  *
- * Every branch has at least two children, and its first cell repeats its own lower bound. */
+ * A frozen graft guards the old root, so the root word can recur only by 2^26 strikes in sealed
+ * leaves with no graft between. The tree would then get back some keys that the index lacks.
+ *
+ * It also uses GUARD_SEGMENT for the old root, and GUARD_PART. Every branch has at least two
+ * children, and its first cell repeats its own lower bound. */
 #ifndef VERSHM_GRAFT_H
 #define VERSHM_GRAFT_H
 
 #include "tree/leaf.h"
-
-/* The first three use GUARD_PAGE, GUARD_SEGMENT, GUARD_OTHER and GUARD_PART. */
 
 /* One try at adding a key by replacing its leaf, which is full or sealed. Like leaf_add(), it lands
  * only on the leaf as the spot saw it. Either way the caller seeks again. VERSHM_FULL. */
@@ -27,10 +29,11 @@ INTERNAL vershm_status graft_add(struct actor *actor, const struct spot *spot);
 
 /* Merges the leaf that the actor last noted with a neighbour, if the two fit one, and so on a few
  * times. It leaves the rest to an audit, and all of it if there is no free block. Needs the guards
- * for cleaning up, as does the next. */
+ * for cleaning up. */
 INTERNAL void graft_tidy_noted(struct actor *actor);
 
-/* Copies the node in this block elsewhere. Returns whether the tree then no longer refers to it. */
+/* Copies the node in this block elsewhere. Returns whether the tree then no longer refers to it.
+ * Needs the same guards. */
 INTERNAL bool graft_move_node(struct actor *actor, uint64_t offset);
 
 /* Whether any client's graft lists this block. */

@@ -107,7 +107,8 @@ vershm_bytes path_later_bound(const struct path *path, uint32_t leaves)
 bool path_set_root(struct actor *actor, const struct path *path, uint64_t offset)
 {
     uint64_t changes = ((path->root >> ROOT_CHANGES_SHIFT) + 1) << ROOT_CHANGES_SHIFT;
-    if (unlikely(!changes))
+    /* Half way too: a reader may pair the new wraps with the last word before the wrap. */
+    if (unlikely(!(changes << 1)))
         add_seq(&actor->control->tree_wraps, 1);
     /* [publish] Pairs with the load in descend_tree(). */
     return cas_seq(&actor->control->tree_root, path->root, changes | word_offset(offset));

@@ -3,7 +3,7 @@
 #include "heap/heap.h"
 
 /* Long keys get larger blocks, so that a node has at least this many where that is possible. */
-enum { WANTED_ENTRIES = 32, LAST_TREE_CLASS = CLAIM_LIST_CLASS - 1 };
+enum { WANTED_ENTRIES = 32 };
 
 struct room plan_room(const struct piece *piece)
 {
@@ -42,8 +42,10 @@ static bool fits_one_node(const struct piece *piece)
 static struct piece cut(struct piece *piece)
 {
     /* Keys that come in ascending order leave full leaves behind. */
-    bool ascending = piece->level == 0 && (piece->entries[piece->count - 1].link & LINK_NEW);
-    uint32_t at = ascending ? piece->count - 1 : piece->count / 2;
+    uint32_t at = piece->count / 2;
+    for (uint32_t i = at; piece->level == 0 && i < piece->count; i++)
+        if (piece->entries[i].link & LINK_ASCENDING)
+            at = i;
     struct piece rest = {piece->entries[at].key, piece->high, piece->entries + at,
                          piece->count - at, piece->level};
     /* Between leaves, the shortest bound that parts their keys will do. */
@@ -86,8 +88,7 @@ static void fill_leaf(struct node *leaf, const struct piece *piece, struct room 
     leaf->prefix = (uint32_t)keys_common(piece->low, piece->high, SIZE_MAX);
     uint32_t end = fill_cell(leaf, 0, piece->low, 0, node_table_bytes(0, leaf->cells));
     for (uint32_t i = 0; i < piece->count; i++)
-        end =
-            fill_cell(leaf, i + 1, piece->entries[i].key, piece->entries[i].link & ~LINK_NEW, end);
+        end = fill_cell(leaf, i + 1, piece->entries[i].key, (uint32_t)piece->entries[i].link, end);
     uint32_t used = leaf->sorted = piece->count + 1;
     shared_clear(&leaf->shared->cells[used], (leaf->cells - used) * sizeof(shared_u64));
     store_relaxed(&leaf->shared->status, (bit_of(used) - 1) & ~(uint64_t)LEAF_SEALED);
@@ -112,9 +113,13 @@ vershm_status plan_take_block(struct actor *actor, uint32_t size_class, enum gua
                               uint64_t *reference)
 {
     vershm_status status = heap_take(actor, size_class, BLOCK_RAW, guard, reference);
-    while (status == VERSHM_FULL && size_class < LAST_TREE_CLASS)
+    while (status == VERSHM_FULL && guard_is_cleaning(actor) && size_class < LAST_TREE_CLASS)
         if (heap_refill(actor, ++size_class))
             status = heap_take(actor, size_class, BLOCK_RAW, guard, reference);
+    for (uint32_t page = RESERVE_FOR_INDEX;
+         status == VERSHM_FULL && guard_is_cleaning(actor) && page <= RESERVE_FOR_LOANS; page++)
+        if (heap_refill_from_reserve(actor, LAST_TREE_CLASS, page))
+            status = heap_take(actor, LAST_TREE_CLASS, BLOCK_RAW, guard, reference);
     return status;
 }
 

@@ -7,8 +7,9 @@
 /* Two nodes' entries never take more nodes than this, even if some are 1000 times as long. */
 enum { MAX_PIECES = 16, MAX_ENTRIES = 2 * TREE_CELLS + MAX_PIECES };
 
-/* In the link of the key that is being added. */
+/* In the link of the key that is being added; and if it follows the one that was added last. */
 #define LINK_NEW (UINT64_C(1) << 63)
+#define LINK_ASCENDING (UINT64_C(1) << 62)
 
 /* What one node is to hold. */
 struct piece {
@@ -35,7 +36,8 @@ static inline bool plan_is_roomy(uint32_t count, uint32_t capacity)
 /* Divides a list, and returns the number of pieces. 0: it made no sense. */
 INTERNAL uint32_t plan_divide(const struct piece *whole, struct piece pieces[MAX_PIECES]);
 
-/* Takes a raw block of this class or, in a full store, of a larger one. VERSHM_FULL. */
+/* Takes a raw block of this class. While cleaning up, a larger one or one of the reserve will do:
+ * that cannot search for room, and frees more than it takes. VERSHM_FULL. */
 INTERNAL vershm_status plan_take_block(struct actor *actor, uint32_t size_class, enum guard guard,
                                        uint64_t *reference);
 

@@ -10,10 +10,9 @@
 enum { MAX_VALIDATIONS = 16 };
 
 /* A commit that read the clock in time may yet keep a record that looks expired. */
-static bool is_in_doubt(const struct view *view, uint64_t revision)
+static bool is_in_doubt(const struct view *view, bool expired)
 {
-    return view->claim && claim_is_undecided(view) &&
-           ((view->status & STATUS_READS) || (revision & REVISION_EXPIRED));
+    return view->claim && claim_is_undecided(view) && ((view->status & STATUS_READS) || expired);
 }
 
 /* One step towards a tombstone. A lock in the way is most likely that of a dead client. */
@@ -40,14 +39,15 @@ HOT vershm_status read_beyond_doubt(struct txn *txn, const struct key *key, bool
         bool dated = view.deadline_ms != VERSHM_NO_EXPIRY;
         *revision = own ? view_revision(&view) : view_apply_expiry(actor, &view);
         *exists = view_exists(&view);
-        if (unlikely(*revision & REVISION_EXPIRED) && txn->in_store) {
+        bool expired = unlikely(dated) && !*exists;
+        if (expired && txn->in_store) {
             if ((status = make_expiry_final(actor, key)) != VERSHM_OK)
                 return status;
             continue;
         }
         if (unlikely(dated) && !view_holds(actor, &view))
             continue;
-        if (likely(!is_in_doubt(&view, *revision)) || own)
+        if (likely(!is_in_doubt(&view, expired)) || own)
             return VERSHM_OK;
         if (claim_decide(actor, &view)) {
             if (actor_lost_commit(actor))
@@ -143,7 +143,7 @@ static OUT_OF_LINE vershm_status survey_ranges(struct txn *txn, struct trail *tr
     vershm_status status = VERSHM_OK;
     for (const struct range_read *range = txn->set.ranges; range && status == VERSHM_OK;
          range = range->older)
-        if (range->complete || range->count)
+        if (!range->forgotten && (range->complete || range->count))
             status = survey_range(txn, range, trail);
     trail->differs |= trail->size != trail->earlier_size;
     return status;

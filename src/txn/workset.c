@@ -175,10 +175,8 @@ void workset_keep_only_locks(struct workset *set)
                               .value_capacity = item->value_capacity,
                               .hold = item->hold};
     }
-    for (struct range_read *range = set->ranges; range; range = range->older) {
-        range->complete = false;
-        range->count = 0;
-    }
+    for (struct range_read *range = set->ranges; range; range = range->older)
+        range->forgotten = true;
 }
 
 void workset_clear(struct workset *set)

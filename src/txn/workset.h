@@ -39,6 +39,7 @@ struct item {
 struct range_read {
     struct range_read *older;
     struct span span;
+    bool forgotten;
     bool complete;       /* If not, it was read as far as its last item. */
     struct buffer items; /* The uint32_t numbers of those that it met, in the span's direction. */
     uint32_t count;

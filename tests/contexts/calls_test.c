@@ -284,6 +284,9 @@ Test(calls, each_leaves_its_failure_in_the_context)
     put_text(db, "key", "1");
     vershm *reader = store_open_read_only();
     for_each_call (call) {
+        /* No argument can make this one fail. */
+        if (call->make == make_vershm_txn_reset)
+            continue;
         struct arguments good = good_arguments(reader, call);
         put_text(db, "key", "changed under the transaction");
         put_text(db, "key", "1");

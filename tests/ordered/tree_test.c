@@ -156,3 +156,33 @@ Test(tree, damage_is_found_by_a_check_and_mended_by_a_salvage)
     must_eq(munmap(file, size), 0);
     store_finish(db);
 }
+
+Test(tree, keys_that_descend_into_a_gap_share_leaves)
+{
+    /* Whichever of these counts fills a leaf exactly. */
+    for (uint64_t below = 30; below < 60; below++) {
+        vershm *db = ordered_open();
+        put_serials(db, "k", 0, below);
+        for (uint64_t n = 999; n > 900; n--)
+            put_serials(db, "k", n, n + 1);
+        vershm_stats stats = VERSHM_STATS_INIT;
+        must_ok(vershm_stat(db, 0, &stats));
+        must_le(stats.tree_bytes, 120 * stats.records);
+        store_discard(db);
+    }
+}
+
+Test(tree, leaves_too_large_to_merge_are_left_alone)
+{
+    vershm *db = ordered_open();
+    for (uint64_t n = 0; n < 73; n++)
+        must_ok(vershm_put(db, serial_sized(n < 60 ? "a" : "b", n, n < 60 ? 280 : 1024),
+                           vershm_str(""), VERSHM_ABSENT, NULL));
+    for (uint64_t n = 8; n < 55; n++)
+        must_ok(vershm_delete(db, serial_sized("a", n, 280), VERSHM_ANY, NULL));
+    must_ok(vershm_reclaim(db));
+    uint64_t root = store_control()->tree_root;
+    must_ok(vershm_reclaim(db));
+    must_eq(store_control()->tree_root, root);
+    store_finish(db);
+}
