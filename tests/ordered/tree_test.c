@@ -113,9 +113,34 @@ static void must_find_damage(vershm *db, const char *what, shared_u64 *word, uin
     must_eq(must_be_in_order(db), ROWS);
 }
 
+/* store_path(), whose tree is one branch and its leaves. */
+struct mapped {
+    char *file;
+    size_t size;
+    shared_u64 *root;
+    struct tree_node *branch;
+};
+
+static struct mapped map_store(void)
+{
+    struct mapped store = {.size = file_size(store_path())};
+    int fd = open(store_path(), O_RDWR | O_CLOEXEC);
+    store.file = mmap(NULL, store.size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    must(store.file != MAP_FAILED && close(fd) == 0);
+    store.root = &((struct control *)(void *)store.file)->tree_root;
+    store.branch = (void *)(store.file + word_offset(*store.root));
+    must_eq((uint8_t)store.branch->shape, 1);
+    return store;
+}
+
+static size_t cells_of(const struct tree_node *node)
+{
+    return (uint8_t)(node->shape >> 8);
+}
+
 static shared_u64 *children_of(struct tree_node *branch)
 {
-    return &branch->cells[(uint8_t)(branch->shape >> 8)];
+    return &branch->cells[cells_of(branch)];
 }
 
 /* A whole word from inside the node's first key. Each key here begins with many zeroes. */
@@ -130,19 +155,13 @@ Test(tree, damage_is_found_by_a_check_and_mended_by_a_salvage)
 {
     vershm *db = ordered_open();
     put_serials(db, "", 0, ROWS);
-    size_t size = file_size(store_path());
-    int fd = open(store_path(), O_RDWR | O_CLOEXEC);
-    char *file = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
-    must(file != MAP_FAILED && close(fd) == 0);
-
-    shared_u64 *root = &((struct control *)(void *)file)->tree_root;
-    struct tree_node *branch = (void *)(file + word_offset(*root));
-    must_eq((uint8_t)branch->shape, 1);
-    shared_u64 *children = children_of(branch);
-    struct tree_node *leaf = (void *)(file + children[0]);
+    struct mapped store = map_store();
+    struct tree_node *branch = store.branch;
+    shared_u64 *root = store.root, *children = children_of(branch);
+    struct tree_node *leaf = (void *)(store.file + children[0]);
 
     must_find_damage(db, "no root", root, 0);
-    must_find_damage(db, "a root beyond the file", root, 2 * size);
+    must_find_damage(db, "a root beyond the file", root, 2 * store.size);
     must_find_damage(db, "a leaf for a root", root, children[0]);
     must_find_damage(db, "a lost child", &children[1], 0);
     must_find_damage(db, "a child twice", &children[1], children[2]);
@@ -153,6 +172,61 @@ Test(tree, damage_is_found_by_a_check_and_mended_by_a_salvage)
     must_find_damage(db, "a changed key", word_of_key(leaf), *word_of_key(leaf) ^ 1);
     must_find_damage(db, "a leaf without a shape", &leaf->shape, 0);
     must_find_damage(db, "a leaf that is free", &leaf->state, 0);
-    must_eq(munmap(file, size), 0);
+    must_eq(munmap(store.file, store.size), 0);
     store_finish(db);
+}
+
+/* Damage at random */
+
+static void must_fit_damage(vershm_status status)
+{
+    must_say(status < VERSHM_SYSTEM && status != VERSHM_INVALID, "a damaged tree gave \"%s\": %s",
+             vershm_strerror(status), vershm_last_error());
+}
+
+static void use_damaged(vershm *db)
+{
+    struct key key;
+    must_fit_damage(vershm_check(db, NULL, NULL));
+    for (uint32_t flags = 0; flags <= VERSHM_REVERSE; flags++) {
+        const vershm_range *range = RANGE(.flags = flags);
+        must_fit_damage(vershm_scan_range(db, range, ignore_record, NULL));
+        vershm_txn *txn = begin(db);
+        must_fit_damage(vershm_txn_scan_range(txn, range, ignore_record, NULL));
+        must_fit_damage(vershm_lock_next(txn, range, EXCLUSIVE, 0, key.bytes, &key.size));
+        must_fit_damage(vershm_commit(txn));
+    }
+    for (uint64_t n = 1; n < ROWS; n += 2)
+        must_fit_damage(vershm_put(db, serial("", n), vershm_str(""), VERSHM_ANY, NULL));
+    for (uint64_t n = 0; n < ROWS; n++)
+        must_fit_damage(vershm_delete(db, serial("", n), VERSHM_ANY, NULL));
+    must_fit_damage(vershm_trim(db));
+    must_fit_damage(vershm_check(db, NULL, NULL));
+}
+
+static shared_u64 *draw_word(const struct mapped *store, rng *random)
+{
+    struct tree_node *node = store->branch;
+    if (rng_below(random, 3))
+        node = (void *)(store->file + children_of(node)[rng_below(random, cells_of(node))]);
+    return &node->state + random_size(random, 2 * cells_of(node) + 4);
+}
+
+Test(tree, any_damaged_word_gives_a_status_and_no_crash_or_hang)
+{
+    rng random = rng_new(0);
+    for (uint64_t round = scaled(40, 20000); round > 0; round--) {
+        vershm *db = ordered_open();
+        for (uint64_t n = 0; n < ROWS; n += 2)
+            put_serials(db, "", n, n + 1);
+        struct mapped store = map_store();
+        shared_u64 *word = draw_word(&store, &random);
+        uint64_t choices[] = {0, UINT64_MAX, *draw_word(&store, &random),
+                              *word ^ UINT64_C(1) << rng_below(&random, 64)};
+        *word = choices[rng_below(&random, COUNT_OF(choices))];
+        must_eq(munmap(store.file, store.size), 0);
+        use_damaged(db);
+        vershm_close(db);
+        must_eq(unlink(store_path()), 0);
+    }
 }
