@@ -92,6 +92,23 @@ void txn_close_context(void);
 /* One attempt of vershm_transact(), whose body makes these calls and then refuses. */
 void txn_refuse_after(program *calls);
 
+/* Ranges, in an ordered store. A scan counts as a read of each key in the part that it covered. */
+struct stretch {
+    uint32_t first;
+    uint32_t end; /* Left out. For a transaction, at most MAX_TXN_STRETCH. */
+    uint32_t limit;
+    bool reverse;
+};
+enum { MAX_TXN_STRETCH = 63 };
+void do_scan_range(struct stretch stretch);
+void txn_scan(struct stretch stretch);
+
+/* Returns the key that it locked, or KEYS. The stretch has no limit. */
+uint32_t txn_lock_next(struct stretch stretch, vershm_lock_mode mode, int32_t timeout_ms);
+
+/* Just after do_survey(): a scan in either direction shows the same. */
+void must_scan_as_surveyed(void);
+
 /* The rest is for the files that implement the above. */
 
 /* Sleeps until a pending call is due, and returns whether to repeat it. */
@@ -119,6 +136,21 @@ struct access access_of_read(uint32_t key, vershm_bytes value, uint64_t version)
 
 /* A read with the transaction, or without if that is NULL. */
 vershm_status record_get(vershm_txn *txn, uint32_t key, struct access *access);
+
+vershm_range range_of(struct stretch stretch);
+
+/* The reads that a scan amounts to, in its order. If it fails, there are none. */
+struct scanned {
+    uint32_t count;
+    struct access reads[KEYS];
+};
+
+/* With the transaction, or without if that is NULL. */
+vershm_status scan_stretch(vershm_txn *txn, struct stretch stretch, struct scanned *scanned);
+
+/* Makes an event of vershm_lock_next() a read of the keys that it went past, on its way to `taken`
+ * or to the end. Each was missing, unless it is among `excused` or somebody may have locked it. */
+void note_skipped(struct event *event, struct stretch stretch, uint32_t taken, uint64_t excused);
 
 /* Fails unless the status is one that a call on these keys has an excuse for. */
 void must_be_excused(vershm_status status, uint64_t keys);

@@ -1,6 +1,6 @@
 #include "harness/calls.h"
 
-enum { MAX_TXN_KEYS = 16, MAX_RESULTS = 64 };
+enum { MAX_TXN_KEYS = 16, MAX_RESULTS = 128 };
 
 /* The masks have a bit for each key. */
 static struct {
@@ -280,6 +280,55 @@ void txn_lock_any(uint32_t first, uint32_t key_count, vershm_lock_mode mode)
         note_existence(first + (uint32_t)index, true);
     } else {
         end_request(event, status, keys, mode);
+    }
+}
+
+uint32_t txn_lock_next(struct stretch stretch, vershm_lock_mode mode, int32_t timeout_ms)
+{
+    if (txn.doomed)
+        return KEYS;
+    uint64_t keys = bit_of(stretch.end) - bit_of(stretch.first);
+    vershm_range range = range_of(stretch);
+    unsigned char name[VERSHM_MAX_KEY_SIZE];
+    size_t size = 0;
+    struct event *event = begin_request("lock_next", keys, mode);
+    vershm_status status;
+    repeat_until_done(status, vershm_lock_next(txn.handle, &range, mode, timeout_ms, name, &size));
+    uint32_t key = status == VERSHM_OK ? key_number(vershm_mem(name, size)) : KEYS;
+    bool found_none =
+        status == VERSHM_NOT_FOUND || status == VERSHM_TIMEOUT || status == VERSHM_BUSY;
+    if (status == VERSHM_OK || found_none)
+        note_skipped(event, stretch, key, txn.touched | txn.locked);
+    if (status == VERSHM_OK) {
+        must(keys & ~txn.locked & bit_of(key));
+        end_request(event, status, bit_of(key), mode);
+        note_existence(key, true);
+    } else if (found_none) {
+        history_end(event, status);
+    } else {
+        end_request(event, status, keys, mode);
+    }
+    return key;
+}
+
+void txn_scan(struct stretch stretch)
+{
+    struct scanned scanned;
+    must_le(stretch.end, MAX_TXN_STRETCH);
+    if (txn.doomed)
+        return;
+    struct event *event = history_begin("txn_scan", EVENT_VOID);
+    vershm_status status = scan_stretch(txn.handle, stretch, &scanned);
+    history_end(event, status);
+    /* For the range itself. It can conflict if each of its records is locked, and while it is read.
+     */
+    note_read(MAX_TXN_STRETCH);
+    note_status(status, 0);
+    for (const struct access *read = scanned.reads; read < scanned.reads + scanned.count; read++) {
+        if (own_write(read->key) == EFFECT_NONE)
+            note_result(*read);
+        else
+            must_eq(read->seen_value, access_to(read->key)->value);
     }
 }
 

@@ -20,6 +20,7 @@ static struct plan {
     bool by_priority;
     uint32_t period; /* Of switches, in steps. */
     uint32_t kill_after;
+    const struct theme *theme;
 } * plan;
 
 static struct dice {
@@ -224,6 +225,9 @@ static void make_call(enum call call, uint32_t key)
     case CALL_DELETE_PREFIX:
         do_delete_prefix(below(2) ? key : EVERY_KEY);
         break;
+    case CALL_OWN:
+        plan->theme->own_call(&own, plan->hot_keys);
+        break;
     case CALL_REWRITE:
         for (size_t left = 1 + below(UINT64_C(3) * TAG_MAX), size = any_size(); left; left--)
             do_put(below(4) ? key : below(plan->hot_keys), size, VERSHM_ANY);
@@ -298,6 +302,7 @@ static bool is_time_to_switch(const struct step *next)
 static void make_plan(const struct theme *theme, uint64_t number)
 {
     *plan = (struct plan){.number = number, .locks = theme->locks, .contexts = theme->contexts};
+    plan->theme = theme;
     own = stream(0);
     plan->clients = 2 + below(2);
     plan->has_reader = below(8) == 0;
@@ -378,7 +383,8 @@ void explore(const struct theme *theme, uint32_t expected)
     enum { REPLAYS = 3 };
     plan = shared_alloc(sizeof *plan);
     dice = shared_alloc(sizeof *dice);
-    stage_prepare(theme->prepare, theme->capped, theme->evicts);
+    stage_prepare(theme->prepare, theme->capped,
+                  theme->evicts | (theme->ordered ? VERSHM_ORDERED : 0));
     uint32_t sights = 0;
     const char *chosen = getenv("VERSHM_SCHEDULE");
     if (chosen) {

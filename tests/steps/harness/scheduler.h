@@ -27,6 +27,7 @@ enum call {
     CALL_TOUCH,
     CALL_TRIM,
     CALL_DELETE_PREFIX,
+    CALL_OWN,
 };
 
 struct theme {
@@ -38,6 +39,8 @@ struct theme {
     bool free_form; /* In every schedule, and not in one of four. */
     uint32_t calls; /* A bit for each kind that every schedule has. */
     uint32_t count; /* Of schedules in a short effort. */
+    bool ordered;
+    void (*own_call)(rng *random, uint32_t hot_keys);
 };
 
 /* Fails unless the schedules together caused these sights. */

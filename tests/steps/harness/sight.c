@@ -51,6 +51,7 @@ static const struct annex *first_annex(const struct control *control)
 struct glance glance_at(const struct control *control)
 {
     struct glance glance = {.epoch = control->epoch,
+                            .tree_root = control->tree_root,
                             .pages = control->pages,
                             .audits = control->audits,
                             .drops = control->drops,
@@ -139,6 +140,7 @@ uint32_t sights_since(const struct control *control, struct glance *glance)
                            SAW_RECARVE);
     bool carving = sights & (SAW_CARVING | SAW_RESERVE);
     return sights | sight_if(now.epoch > before.epoch && !carving, SAW_WRAP) |
+           sight_if(now.tree_root != before.tree_root, SAW_GRAFT) |
            sight_if(now.pages > before.pages, SAW_GROWTH) |
            sight_if(now.audits > before.audits, SAW_AUDIT) |
            sight_if(now.drops > before.drops, SAW_DROP) |

@@ -38,11 +38,14 @@ enum sight {
     SAW_COMMITTED = 1 << 27,
     SAW_BACKUP = 1 << 28,
     SAW_CUT = 1 << 29, /* A backup that is not past its first page. */
+    /* A change again. */
+    SAW_GRAFT = 1 << 30, /* The root word of the tree of keys has moved on. */
 };
 
 struct glance {
     uint64_t root[1 << ROOT_BITS];
     uint32_t classes[VERSHM_MIN_STORE_SIZE / PAGE_BYTES];
+    uint64_t tree_root;
     uint64_t epoch;
     uint64_t pages;
     uint64_t audits;

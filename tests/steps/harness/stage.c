@@ -1,5 +1,6 @@
 #include "harness/stage.h"
 
+#include "harness/tree.h"
 #include "harness/world.h"
 
 #include <fcntl.h>
@@ -28,6 +29,7 @@ static struct {
     uint64_t runs;
     bool in_full;
     bool on_overlay;
+    bool ordered;
     struct access contents[KEYS];
     char description[256]; /* Empty between runs. */
 } stage;
@@ -63,7 +65,7 @@ static void copy_store(unsigned char *to, const unsigned char *from)
     memcpy(to + TAIL_OFFSET, from + TAIL_OFFSET, used_bytes(from) - TAIL_OFFSET);
 }
 
-void stage_prepare(program *prepare, bool capped, uint32_t evicts)
+void stage_prepare(program *prepare, bool capped, uint32_t flags)
 {
     if (stage_effort() == EFFORT_LONG)
         test_time_limit(LONG_TIME_LIMIT_S);
@@ -71,9 +73,10 @@ void stage_prepare(program *prepare, bool capped, uint32_t evicts)
     history_reset();
     excuses = shared_alloc(sizeof *excuses);
     *excuses = (struct excuses){.full = capped, .cancelled_backup = capped};
-    history->evicts = evicts;
+    history->evicts = flags & ~(uint32_t)VERSHM_ORDERED;
+    stage.ordered = flags & VERSHM_ORDERED;
     vershm_options options = VERSHM_OPTIONS_INIT;
-    options.flags |= evicts;
+    options.flags |= flags;
     options.max_size = capped ? VERSHM_MIN_STORE_SIZE : 0;
     vershm_close(store_open_at(store_path(), &options));
     stage.on_overlay = test_dir_is_overlay();
@@ -223,6 +226,8 @@ void stage_end(void)
     must_use_no_hole();
     must_eq(must_be_clean(open_once()).live_clients, 0);
     do_survey();
+    if (stage.ordered)
+        must_scan_as_surveyed();
     do_reclaim();
     vershm_report report = must_be_clean(own_handle());
     must_eq(report.blocks_held, 0);
@@ -232,6 +237,8 @@ void stage_end(void)
     do_survey();
     history_must_be_serial();
     must_find_every_deadline();
+    if (stage.ordered)
+        must_eq(peek_at_tree(stage_control()).keys, store_stats(own_handle()).records);
     must_have_no_locks();
     do_close();
     stage.description[0] = '\0';

@@ -13,8 +13,8 @@ enum effort { EFFORT_GLANCE, EFFORT_SHORT, EFFORT_LONG };
 enum effort stage_effort(void);
 
 /* Makes the store that each run starts from. A capped one has the least max_size, and may have
- * an option to evict. If it has, a write has no excuse to be refused. */
-void stage_prepare(program *prepare, bool capped, uint32_t evicts);
+ * an option to evict. If it has, a write has no excuse to be refused. Any may be VERSHM_ORDERED. */
+void stage_prepare(program *prepare, bool capped, uint32_t flags);
 
 /* The description is printed, with the history, if the run fails.
  *
@@ -36,7 +36,8 @@ void stage_must_be_clean(void);
 
 /* Once all puppets are gone: the store is clean before and after vershm_reclaim(), which leaves
  * nothing held; no page is in use without its space; every deadline is found when it comes; no key
- * is locked; and the history, with the store's contents, is serial. */
+ * is locked; and the history, with the store's contents, is serial. In an ordered store,
+ * range scans show what gets do, and the tree is left with no key but those of the records. */
 void stage_end(void);
 
 /* A test's .fini. */

@@ -1,5 +1,7 @@
 #include "harness/sweep.h"
 
+#include "harness/tree.h"
+
 enum { MAX_STEPS = 1 << 21 };
 
 enum fate { SPARED, KILLED, KILLED_ALONE, FROZEN, BACKED_UP };
@@ -231,6 +233,8 @@ static void rehearse(void)
     bring_victim_to(&cast, NO_LIMIT);
     rehearsal->pages_used = (uint32_t)stage_control()->frontier - FIRST_COMMON_PAGE;
     must_have_seen(rehearsal->sights, scene->sights);
+    if (scene->outcome)
+        scene->outcome();
     must_say(history_has(scene->gives, UINT64_MAX), "no call gave \"%s\"",
              vershm_strerror(scene->gives));
     puppets_finish(NULL);
@@ -258,9 +262,25 @@ static struct ration ration_for(enum fate fate)
         return (struct ration){1, scene->every_page ? 1 : 4};
     if (fate == KILLED_ALONE)
         return (struct ration){1, 4};
-    if (scene->sparing)
+    if (scene->sparing || scene->ordered)
         return (struct ration){1, 1};
     return (struct ration){fate == KILLED ? MAX_STEPS : 2, 1};
+}
+
+/* Most steps in an ordered store are the same as in any other. So short of a long effort, few are
+ * tried but the tree's own. */
+static bool is_thinned_out(rng *random)
+{
+    enum { SHORT_ONE_IN = 10, GLANCE_ONE_IN = 6 };
+    return scene->ordered && stage_effort() != EFFORT_LONG &&
+           rng_below(random, stage_effort() == EFFORT_SHORT ? SHORT_ONE_IN : GLANCE_ONE_IN);
+}
+
+static bool is_always_tried(enum fate fate, uint64_t step)
+{
+    const struct traced *traced = &rehearsal->trace[step];
+    return scene->ordered && stage_effort() == EFFORT_SHORT && (fate == KILLED || fate == FROZEN) &&
+           (step == rehearsal->first || is_turning_point(&traced[-1].step, &traced->step));
 }
 
 /* Returns the number of runs. */
@@ -287,8 +307,9 @@ static uint32_t try_steps(enum fate fate, struct ration ration)
     for (uint64_t step = rehearsal->first; step < rehearsal->end; step++) {
         const struct step *next = &rehearsal->trace[step].step;
         if ((!is_fatal(fate) || next->kind != STEP_READ) &&
-            rng_below(&random, repeats[step_site(next)]) < ration.per_site &&
-            rng_below(&random, ration.one_in) == 0)
+            (is_always_tried(fate, step) ||
+             (rng_below(&random, repeats[step_site(next)]) < ration.per_site &&
+              rng_below(&random, ration.one_in) == 0 && !is_thinned_out(&random))))
             runs += try_step(fate, step, &random);
     }
     return runs;
@@ -317,7 +338,8 @@ static uint32_t try_freezes(void)
 void sweep(const struct scene *chosen)
 {
     scene = chosen;
-    stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped, scene->evicts);
+    stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped,
+                  scene->evicts | (scene->ordered ? VERSHM_ORDERED : 0));
     rehearse();
     uint32_t kills = try_steps(KILLED, ration_for(KILLED));
     kills += try_steps(KILLED_ALONE, ration_for(KILLED_ALONE));

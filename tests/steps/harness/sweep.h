@@ -28,6 +28,7 @@ enum role { BY_VICTIM = 1, BY_RIVAL = 2, BY_PARTNER = 4, BY_ALL = 7 };
 struct scene {
     program *prepare; /* NULL: prepare_accounts(). */
     bool capped;
+    bool ordered;      /* A short effort has the tree's turning points, and few other steps. */
     uint32_t evicts;   /* The option. Needs capped. */
     uint32_t contexts; /* The roles that make their calls on one. */
 
@@ -39,6 +40,7 @@ struct scene {
     bool focus;      /* Only the call that causes the last of them is swept. */
     bool sparing;    /* A short effort samples its kills too, and has fewer freezes. */
     vershm_status gives; /* If not VERSHM_OK, a call must then give this. */
+    program *outcome;    /* May be NULL. Checks what it has then made of the store. */
 
     /* NULL: churn(). If it yields, each freeze is also tried with the victim going on from there.
      */
@@ -65,5 +67,7 @@ void sweep(const struct scene *chosen);
     {                                        \
         sweep(&(struct scene){__VA_ARGS__}); \
     }
+
+#define SWEEP_ORDERED(suite, name, ...) SWEEP(suite, name, .ordered = true, __VA_ARGS__)
 
 #endif
