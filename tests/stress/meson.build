@@ -1,6 +1,7 @@
 stress = executable('stress',
   'chaos.c', 'checker.c', 'history.c', 'losses.c', 'mixer.c', 'mixer_life.c', 'mixer_txn.c',
   'precedence.c', 'verdict.c', wall_clock_source,
+  'mixer_range.c', 'range_history_test.c', 'tree_storm_test.c',
   'cache_storm_test.c', 'checker_test.c', 'halt_test.c', 'history_test.c', 'losses_test.c',
   'storm_test.c',
   c_args: sanitized ? [] : busy_test_args,
@@ -9,7 +10,7 @@ stress = executable('stress',
 
 # These try the tests' own checker, on histories made by hand.
 if not sanitized
-  test('checker', stress, args: ['--filter', '@(checker|losses)/*'], suite: 'stress', timeout: 300)
+  test('checker', stress, args: ['--filter', '@(checker|losses|phantoms)/*'], suite: 'stress', timeout: 300)
 endif
 # Between them, these three have each mix of calls, and records that last, expire and are evicted.
 sanitized_histories = ['--tap=-', '--jobs', '1', '--filter',
@@ -29,6 +30,17 @@ foreach name : ['history', 'halt', 'storm', 'cache_storm']
     is_parallel: not alone,
   )
 endforeach
+
+ordered_args = ['--tap=-', '--jobs', '1', '--filter']
+ordered_filter = '@(range_history|tree_storm)/*'
+test('ordered_stress', stress,
+  args: ordered_args + [sanitized ? 'range_history/*_and_locks_*' : ordered_filter],
+  protocol: 'tap', suite: 'stress', timeout: 600,
+)
+test('ordered_stress-long', stress,
+  args: ordered_args + [ordered_filter],
+  protocol: 'tap', env: {'VERSHM_SOAK': '1'}, suite: 'soak', timeout: 7200,
+)
 
 threads = executable('threads', 'threads.c',
   link_with: test_support,

@@ -42,7 +42,7 @@ vershm_bytes draw_value(struct mixer *mixer, const struct op *op)
     return payload_fill(value, PAYLOAD_MIN_SIZE + draw(mixer, spread), op_name(mixer->history, op));
 }
 
-static struct access *log_value(struct op *op, uint32_t key, vershm_bytes seen, uint64_t version)
+struct access *log_value(struct op *op, uint32_t key, vershm_bytes seen, uint64_t version)
 {
     if (key >= FIRST_COUNTER && key < FIRST_COLD) {
         char digits[32] = "";
@@ -357,7 +357,7 @@ struct mixer mixer_open(enum mix mix, enum life life, uint32_t op_limit)
     vershm *db = open_for_life(mix, life);
     struct history *history = history_new(op_limit + SPARE_OPS + KEYS);
     history->has_losses = life != LIFE_LASTING;
-    history->evicts = (uint32_t)store_stats(db).flags;
+    history->evicts = (uint32_t)store_stats(db).flags & ~(uint32_t)VERSHM_ORDERED;
     return (struct mixer){
         .db = db,
         .history = history,

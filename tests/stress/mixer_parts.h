@@ -33,6 +33,7 @@ vershm_bytes key_bytes(uint32_t key);
 uint32_t draw(struct mixer *mixer, uint32_t bound);
 uint32_t draw_key(struct mixer *mixer);
 vershm_bytes draw_value(struct mixer *mixer, const struct op *op);
+struct access *log_value(struct op *op, uint32_t key, vershm_bytes seen, uint64_t version);
 struct access *log_get(struct op *op, const vershm_read *read, uint32_t key);
 uint64_t get_alone(struct mixer *mixer, uint32_t key, enum outcome outcome);
 uint64_t successor(uint64_t version);
@@ -54,6 +55,9 @@ void step_life(struct mixer *mixer);
 
 /* mixer_txn.c */
 
+void meddle(struct mixer *mixer, uint32_t key);
+vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t key);
+vershm_status txn_commit(struct mixer *mixer, vershm_txn *txn, struct op *op);
 void step_transact(struct mixer *mixer);
 void step_refuse(struct mixer *mixer);
 

@@ -27,7 +27,7 @@ static bool was_told_of(const struct op *op, uint32_t key)
 
 /* Now and then a plain write comes between two calls of a transaction. Other processes' writes do
  * that too, but seldom on a machine that has no core to spare. */
-static void meddle(struct mixer *mixer, uint32_t key)
+void meddle(struct mixer *mixer, uint32_t key)
 {
     pass_time(mixer);
     if (draw(mixer, 16) != 0)
@@ -92,7 +92,7 @@ static vershm_status txn_put_expecting(struct mixer *mixer, vershm_txn *txn, str
     return status == VERSHM_STALE ? VERSHM_OK : status;
 }
 
-static vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t key)
+vershm_status txn_touch(struct mixer *mixer, vershm_txn *txn, struct op *op, uint32_t key)
 {
     enum { UNSEEN, EXPECT, DELETE, INCREMENT, READ, ALSO_READ, UPDATE, ALSO_UPDATE, ACTIONS };
     uint32_t action = key < COUPONS && draw(mixer, 4) == 0 ? UNSEEN : draw(mixer, ACTIONS);
@@ -188,7 +188,7 @@ static void log_committed_version(struct op *op, struct access *write, uint64_t 
     }
 }
 
-static vershm_status txn_commit(struct mixer *mixer, vershm_txn *txn, struct op *op)
+vershm_status txn_commit(struct mixer *mixer, vershm_txn *txn, struct op *op)
 {
     struct access *writes[MAX_ACCESSES];
     vershm_bytes written[MAX_ACCESSES];
