@@ -10,8 +10,16 @@ ordered = executable('ordered', wall_clock_source,
   dependencies: [test_support_dep, vershm_dep],
 )
 
+# A sanitizer leaves out the measurements, and the tests whose paths others take too.
+plain_only = [
+  'copies/of_an_unordered_*', 'phantoms/g2_*', 'phantoms/pmp_*', 'queue/old_*',
+  'ranges/*_format_1', 'ranges/include_*', 'room/file_stays_*', 'room/no_write_*', 'room/store_*',
+  'tree/is_*', 'txn_scan/does_not_*', 'txn_scan/visits_at_most_*',
+]
+filter = sanitized ? '!(@0@)'.format('|'.join(plain_only)) : '*'
+
 test('ordered', ordered,
-  args: ['--tap=/dev/stdout', '--jobs', '2'],
+  args: ['--tap=/dev/stdout', '--jobs', '2', '--filter', filter],
   protocol: 'tap',
   suite: 'ordered',
   timeout: 300,
