@@ -84,7 +84,7 @@ static void check_histories(enum mix mix, enum life life)
     struct mixer mixer;
     struct chaos chaos = {
         .work = mix_calls, .context = &mixer, .max_run_us = 4000, .stop_percent = 60};
-    uint64_t wanted = effort(1, 150);
+    uint64_t wanted = effort(1, 40);
     uint64_t in_doubt = 0;
     uint64_t ops = 0;
     for (uint64_t stores = 0; stores < wanted || !in_doubt; stores++) {

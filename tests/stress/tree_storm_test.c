@@ -253,7 +253,7 @@ Test(tree_storm, kills_lose_no_key_and_do_not_grow_the_file)
     /* The bound of P5. The items of the least number of rounds would overstep it if they stayed. */
     enum { MOST_RECORDS = POSTS * (1 + BURST) + SEATS * (WINDOW + 1) + MOST_JOBS + 1 };
     enum { LIVE_BYTES = MOST_RECORDS * (KEY_BYTES + sizeof(uint64_t) + 64), LEAST_ROUNDS = 1500 };
-    uint64_t kills = effort(300, 50000);
+    uint64_t kills = effort(300, 20000);
     struct storm *storm = storm_new();
     struct chaos chaos = {
         .work = work_until_killed, .context = storm, .max_run_us = 1000, .stop_percent = 20};

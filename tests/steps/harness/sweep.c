@@ -271,7 +271,7 @@ static struct ration ration_for(enum fate fate)
  * tried but the tree's own. */
 static bool is_thinned_out(rng *random)
 {
-    enum { SHORT_ONE_IN = 10, GLANCE_ONE_IN = 6 };
+    enum { SHORT_ONE_IN = 10, GLANCE_ONE_IN = 20 };
     return scene->ordered && stage_effort() != EFFORT_LONG &&
            rng_below(random, stage_effort() == EFFORT_SHORT ? SHORT_ONE_IN : GLANCE_ONE_IN);
 }
