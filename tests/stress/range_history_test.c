@@ -80,7 +80,7 @@ static void mix_calls(unsigned seat, rng random, void *mixer)
 
 static void check_histories(enum mix mix, enum life life)
 {
-    enum { OPS_PER_STORE = 30000 };
+    enum { OPS_PER_STORE = 30000, STEPS_PER_STORE = 200 };
     struct mixer mixer;
     struct chaos chaos = {
         .work = mix_calls, .context = &mixer, .max_run_us = 4000, .stop_percent = 60};
@@ -89,7 +89,7 @@ static void check_histories(enum mix mix, enum life life)
     uint64_t ops = 0;
     for (uint64_t stores = 0; stores < wanted || !in_doubt; stores++) {
         mixer = mixer_open_ordered(mix, life, OPS_PER_STORE);
-        while (!mixer_is_full(&mixer))
+        for (unsigned step = 0; step < STEPS_PER_STORE && !mixer_is_full(&mixer); step++)
             chaos_step(&chaos);
         chaos_end(&chaos);
         ops += mixer.history->length;

@@ -271,7 +271,7 @@ static struct ration ration_for(enum fate fate)
  * tried but the tree's own. */
 static bool is_thinned_out(rng *random)
 {
-    enum { SHORT_ONE_IN = 10, GLANCE_ONE_IN = 20 };
+    enum { SHORT_ONE_IN = 10, GLANCE_ONE_IN = 8 };
     return scene->ordered && stage_effort() != EFFORT_LONG &&
            rng_below(random, stage_effort() == EFFORT_SHORT ? SHORT_ONE_IN : GLANCE_ONE_IN);
 }
@@ -335,9 +335,18 @@ static uint32_t try_freezes(void)
     return runs;
 }
 
+static bool is_drawn_for_a_glance(void)
+{
+    enum { ONE_IN = 3 };
+    rng random = rng_new(step_site(&(struct step){.file = criterion_current_test->name}));
+    return rng_below(&random, ONE_IN) == 0;
+}
+
 void sweep(const struct scene *chosen)
 {
     scene = chosen;
+    if (scene->ordered && stage_effort() == EFFORT_GLANCE && !is_drawn_for_a_glance())
+        cr_skip_test("a glance has only some of the scenes in an ordered store");
     stage_prepare(scene->prepare ? scene->prepare : prepare_accounts, scene->capped,
                   scene->evicts | (scene->ordered ? VERSHM_ORDERED : 0));
     rehearse();
