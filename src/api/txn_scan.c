@@ -67,8 +67,11 @@ static vershm_status fetch_item(struct txn_scan *scan, struct item *item, struct
     struct buffer *value = &scan->value;
     bool values = !(scan->range.flags & VERSHM_KEYS_ONLY);
     vershm_status status;
+    bool was_read = item->read;
     *reading = (struct reading){0};
     do {
+        /* The caller has not been told of a reading that did not fit. */
+        item->read = was_read;
         if (values && (status = buffer_fit(value, reading->size)) != VERSHM_OK)
             return status;
         status = txn_read_item(scan->txn, item, value->bytes, value->capacity, reading);
