@@ -140,7 +140,7 @@ static const char *describe_eviction(uint64_t options)
 
 static const char *describe_order(uint64_t options)
 {
-    return options & VERSHM_ORDERED ? "is ordered" : "is not ordered";
+    return options & VERSHM_ORDERED ? "keeps its keys in order" : "is not ordered";
 }
 
 /* Whether the flags choose among these options, or turn them `off`, unlike the store. */

@@ -212,8 +212,8 @@ vershm_status store_need_order(const struct store *store, const char *purpose)
     if (store->header.options & VERSHM_ORDERED)
         return VERSHM_OK;
     return fail(VERSHM_INCOMPATIBLE,
-                "%s is not ordered, as it must be to %s; use `vershm convert --ordered`",
-                store->file.path, purpose);
+                "%s must be ordered to %s; `vershm convert %s --ordered` makes it so",
+                store->file.path, purpose, store->file.path);
 }
 
 vershm_status store_need_format_2(const struct store *store, const char *purpose)

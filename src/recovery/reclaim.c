@@ -286,8 +286,11 @@ static bool try_rung(struct actor *actor, struct effort *effort)
     /* What the last remedy still guards would be in this one's way. */
     guard_clear_but_fresh(actor);
     client_show_progress(actor);
-    if (!(rung->chore && effort->skips_chores) && effort->times++ < rung->most_times &&
-        rung->apply(actor, effort, rung))
+    /* Eviction never frees a block of the index or the tree that was guarded when it was replaced.
+     */
+    bool skipped = rung->chore && effort->skips_chores &&
+                   (!rung->own_class || class_is_for_data(effort->size_class));
+    if (!skipped && effort->times++ < rung->most_times && rung->apply(actor, effort, rung))
         return true;
     effort->rung++;
     effort->times = 0;

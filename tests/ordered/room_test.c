@@ -211,3 +211,18 @@ Test(room, no_write_is_refused_below_half_of_max_size)
     }
     store_finish(db);
 }
+
+Test(room, cache_of_long_keys_keeps_its_capacity)
+{
+    enum { KEY_SIZE = 300, PUTS = 12000 };
+    vershm_options options = VERSHM_OPTIONS_INIT;
+    options.flags |= VERSHM_ORDERED | VERSHM_EVICT;
+    options.max_size = 4 << 20;
+    vershm *db = store_open_at(store_path(), &options);
+    for (uint64_t n = 0; n < short_or_long(PUTS, 100 * PUTS); n++)
+        must_ok(vershm_put(db, serial_sized("k", n, KEY_SIZE), vershm_str(""), VERSHM_ANY, NULL));
+    vershm_stats stats = store_stats(db);
+    must_le(stats.tree_bytes, 3 * stats.records * KEY_SIZE);
+    must_le(1500, stats.records);
+    store_finish(db);
+}

@@ -32,7 +32,7 @@ static int run_dump(const struct call *call)
 {
     vershm_range range = range_arguments(call);
     /* Sorting takes memory for every key. */
-    if (!range.flags && !range.limit && !range.from.size && !range.to.size)
+    if (!range.flags && !range.limit && !option_given(call, "from") && !option_given(call, "to"))
         range.flags = VERSHM_ANY_ORDER;
     vershm *db = open_reader(call);
     struct dump dump = {.progress = progress_start(on_terminal() ? NULL : "dumping")};

@@ -93,10 +93,7 @@ static int report_no_job(const struct taker *taker, vershm_status status)
 {
     if (code_of(status) == CODE_BUSY || status == VERSHM_NOT_FOUND)
         return fail(taker->conflict_code, "no job to take: %s", vershm_last_error());
-    int code = report(status);
-    if (status == VERSHM_INCOMPATIBLE)
-        say("'vershm convert STORE --ordered' makes a store ordered");
-    return code;
+    return report(status);
 }
 
 static vershm_status begin(struct taker *taker)
