@@ -73,9 +73,13 @@ static vershm_status scan_by_tree(struct actor *actor, struct scan *scan)
     struct cursor cursor;
     span_copy(&cursor.rest, &scan->span);
     vershm_status status = VERSHM_OK;
-    for (cursor_begin(&cursor); status == VERSHM_OK && !cursor.done && scan->left;)
-        if ((status = cursor_step(actor, &cursor)) == VERSHM_OK)
-            status = visit_entries(actor, scan, cursor.entries, cursor.count);
+    for (cursor_begin(&cursor); status == VERSHM_OK && !cursor.done && scan->left;) {
+        if ((status = cursor_step(actor, &cursor)) != VERSHM_OK)
+            break;
+        if (!cursor.done && cursor.next_leaf && scan->left > cursor.count)
+            node_prefetch(actor, cursor.next_leaf, 0, USUAL_NODE_BYTES);
+        status = visit_entries(actor, scan, cursor.entries, cursor.count);
+    }
     return status;
 }
 

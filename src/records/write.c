@@ -3,6 +3,7 @@
 #include "clients/contention.h"
 #include "clients/lookout.h"
 #include "index/order.h"
+#include "tree/node.h"
 
 bool record_erase(struct actor *actor, const struct view *view, enum burial burial)
 {
@@ -147,6 +148,10 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
 {
     version_word fresh = 0;
     vershm_status status;
+    if (unlikely(actor->ordered) && change->expected == VERSHM_ABSENT) {
+        (void)index_prefetch_bucket(actor, key->hash);
+        path_prefetch(actor, key_bytes(key));
+    }
     for (;;) {
         struct view view;
         /* A key that should be new is not worth a guess. */
@@ -163,12 +168,14 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
         if (unlikely(!ready))
             continue;
 
+        bool enters = unlikely(actor->ordered) && !view_exists(&view);
+        if (enters && change->expected != VERSHM_ABSENT)
+            path_prefetch(actor, key_bytes(key));
         view_guard(actor, &view);
         int64_t deadline_ms = deadline_after(change->deadline_ms, view.deadline_ms);
         if ((status = value_provide(actor, key, change->value, deadline_ms, &fresh)) != VERSHM_OK)
             break;
         heat_note_write(actor, fresh, view.value);
-        bool enters = unlikely(actor->ordered) && !view_exists(&view);
         if (enters) {
             version_word tombstone;
             if ((status = enter_in_order(actor, key, view, &tombstone)) != VERSHM_OK)

@@ -47,6 +47,14 @@ static void keep_span(struct cursor *cursor)
     }
 }
 
+static uint64_t find_next_leaf(const struct path *path, bool reverse)
+{
+    if (path->height < 2)
+        return 0;
+    uint32_t cell = reverse ? path->turns[1] - 1 : path->turns[1] + 1;
+    return cell < path->nodes[1].cells ? branch_child(&path->nodes[1], cell) : 0;
+}
+
 OUT_OF_LINE vershm_status cursor_step(struct actor *actor, struct cursor *cursor)
 {
     struct span *rest = &cursor->rest;
@@ -58,10 +66,12 @@ OUT_OF_LINE vershm_status cursor_step(struct actor *actor, struct cursor *cursor
             path_find(actor, bound_bytes(start), rest->reverse ? BELOW_KEY : AT_KEY, &path);
         if (status != VERSHM_OK)
             return status;
-        cursor->leaf = cursor->born = cursor->status = next.size = cursor->count = 0;
+        cursor->next_leaf = cursor->leaf = cursor->born = cursor->status = next.size =
+            cursor->count = 0;
         if (!path.height)
             break;
         copy_leaf(cursor, &path.nodes[0]);
+        cursor->next_leaf = find_next_leaf(&path, rest->reverse);
         vershm_bytes edge =
             rest->reverse ? node_key(&path.nodes[0], 0) : path_later_bound(&path, 1);
         shared_copy(next.bytes, edge.data, next.size = edge.size);

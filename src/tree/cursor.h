@@ -17,7 +17,8 @@ struct cursor {
     uint64_t leaf;
     uint64_t born;
     uint64_t status;
-    bool is_empty; /* It has no key at all. */
+    bool is_empty;      /* It has no key at all. */
+    uint64_t next_leaf; /* To prefetch: where the next step will probably lead. 0: unknown. */
 
     /* Its keys within the span, in the span's direction. */
     const struct tree_entry *entries;

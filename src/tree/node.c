@@ -35,16 +35,14 @@ HOT uint32_t choose_turn(const struct node *branch, vershm_bytes key, enum aim a
         bool onward = cell_head(cell) < head;
         if (unlikely(cell_head(cell) == head))
             onward = keys_compare(cell_key(branch, branch->shared, cell), key) < (aim == AT_KEY);
-        turn += onward ? left / 2 : 0;
+        turn += left / 2 & -(uint32_t)onward;
     }
     return turn;
 }
 
 HOT void prefetch_table(const struct actor *actor, uint64_t offset, uint32_t level)
 {
-#pragma GCC unroll 16
-    for (uint32_t at = 0; at < node_table_bytes(level, TREE_CELLS); at += LINE_BYTES)
-        __builtin_prefetch(actor->base + word_offset(offset) + at);
+    node_prefetch(actor, offset, 0, node_table_bytes(level, TREE_CELLS));
 }
 
 HOT bool descend_tree(struct actor *actor, vershm_bytes key, enum aim aim, struct path *path)
@@ -82,6 +80,22 @@ OUT_OF_LINE FLATTEN vershm_status path_find(struct actor *actor, vershm_bytes ke
         if (path_holds(actor, path))
             return sound ? VERSHM_OK : fail_to_reach(actor, "tree of keys", path->root);
     }
+}
+
+OUT_OF_LINE FLATTEN void path_prefetch(struct actor *actor, vershm_bytes key)
+{
+    struct node node;
+    uint64_t child = load_acquire(&actor->control->tree_root);
+    for (uint32_t level = TREE_MAX_HEIGHT; level > 1; level = node.level) {
+        if (!node_open(actor, child, &node) || node.level == 0 || node.level >= level)
+            return;
+        child = branch_child(&node, choose_turn(&node, key, AT_KEY));
+        if (node.level == 2)
+            prefetch_table(actor, child, 1);
+    }
+    prefetch_table(actor, child, 0);
+    /* New keys go in the second half. */
+    node_prefetch(actor, child, USUAL_NODE_BYTES / 2, USUAL_NODE_BYTES);
 }
 
 vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *path)
@@ -129,7 +143,7 @@ HOT uint32_t place_for_cell(const struct node *leaf, const void *base, const uin
         return count;
     uint32_t place = 0;
     for (uint32_t left = count; left > 1; left -= left / 2)
-        place += cell_is_below(leaf, base, cells[place + left / 2 - 1], cell) ? left / 2 : 0;
+        place += left / 2 & -(uint32_t)cell_is_below(leaf, base, cells[place + left / 2 - 1], cell);
     return place;
 }
 

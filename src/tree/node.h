@@ -44,6 +44,9 @@ INTERNAL vershm_status path_find(struct actor *actor, vershm_bytes key, enum aim
                                  struct path *path);
 INTERNAL vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *path);
 
+/* Begins the cache misses of adding a key, so that they overlap with those of the index. */
+INTERNAL void path_prefetch(struct actor *actor, vershm_bytes key);
+
 /* The bound where the leaf begins that lies so many after the path's; all but the last must have
  * the same parent. Its data is NULL if there is none. */
 INTERNAL vershm_bytes path_later_bound(const struct path *path, uint32_t leaves);
@@ -77,6 +80,15 @@ HOT uint64_t node_shape(const struct node *node)
 {
     return (uint64_t)node->sorted << 48 | (uint64_t)node->bytes << 32 | node->prefix << 16 |
            node->cells << 8 | node->level;
+}
+
+enum { USUAL_NODE_BYTES = 2048 };
+
+HOT void node_prefetch(const struct actor *actor, uint64_t offset, uint32_t from, uint32_t to)
+{
+#pragma GCC unroll 32
+    for (uint32_t at = from; at < to; at += LINE_BYTES)
+        __builtin_prefetch(actor->base + word_offset(offset) + at);
 }
 
 /* Of a node's fields, cells and children, which its keys follow. */
