@@ -20,21 +20,32 @@ struct scan {
     struct sorting *sorting;
 };
 
-static vershm_status visit_key(struct actor *actor, const struct key *key, void *context)
+HOT vershm_status visit_reading(struct scan *scan, const struct key *key,
+                                const struct reading *reading)
 {
-    struct scan *scan = context;
+    scan->left--;
+    vershm_record record = scan_record(key_bytes(key), scan->value.bytes, reading);
+    return scan->visit(&record, scan->context);
+}
+
+static OUT_OF_LINE vershm_status visit_key_slowly(struct actor *actor, const struct key *key,
+                                                  struct scan *scan)
+{
     struct reading reading;
-    vershm_status status = VERSHM_OK;
-    if (!scan->values)
-        status = record_look(actor, key, &reading);
-    else if (!scan->value.bytes ||
-             !record_read_quickly(actor, key, scan->value.bytes, scan->value.capacity, &reading))
-        status = record_fetch(actor, key, &scan->value, &reading);
+    vershm_status status = scan->values ? record_fetch(actor, key, &scan->value, &reading)
+                                        : record_look(actor, key, &reading);
     if (status != VERSHM_OK || !reading.exists)
         return status == VERSHM_NOT_FOUND ? VERSHM_OK : status;
-    scan->left--;
-    vershm_record record = scan_record(key_bytes(key), scan->value.bytes, &reading);
-    return scan->visit(&record, scan->context);
+    return visit_reading(scan, key, &reading);
+}
+
+HOT vershm_status visit_key(struct actor *actor, const struct key *key, struct scan *scan)
+{
+    struct reading reading;
+    if (scan->value.bytes &&
+        likely(record_read_quickly(actor, key, scan->value.bytes, scan->value.capacity, &reading)))
+        return visit_reading(scan, key, &reading);
+    return visit_key_slowly(actor, key, scan);
 }
 
 /* The lookups of a batch overlap their cache misses. */

@@ -8,19 +8,25 @@ static bool slot_stands(const struct view *view)
     return load_seq(view->slot) == view->word;
 }
 
-OUT_OF_LINE vershm_status order_enter(struct actor *actor, const struct key *key,
+OUT_OF_LINE void order_approach(struct actor *actor, const struct key *key, struct spot *spot)
+{
+    leaf_approach(actor, key_bytes(key), key->hash, spot);
+    /* A new key goes in the second half. */
+    node_prefetch(actor, spot->path.nodes[0].offset, USUAL_NODE_BYTES / 2, USUAL_NODE_BYTES);
+}
+
+OUT_OF_LINE vershm_status order_enter(struct actor *actor, struct spot *spot,
                                       const struct view *view, bool *entered)
 {
-    struct spot spot;
     *entered = false;
-    vershm_status status = leaf_seek(actor, key_bytes(key), key->hash, &spot);
-    while (status == VERSHM_OK && !spot.found) {
-        bool has_cell = leaf_take_cell(&spot);
+    vershm_status status = leaf_seek(actor, spot);
+    while (status == VERSHM_OK && !spot->found) {
+        bool has_cell = leaf_take_cell(spot);
         if (view && !view_holds(actor, view))
             return VERSHM_OK;
         if (!has_cell)
-            return graft_add(actor, &spot);
-        if (leaf_add(&spot))
+            return graft_add(actor, spot);
+        if (leaf_add(spot))
             break;
     }
     *entered = status == VERSHM_OK;
@@ -39,8 +45,9 @@ OUT_OF_LINE vershm_status order_leave(struct actor *actor, struct view *view, bo
         return slot_stands(view) ? fail_to_reach(actor, "record", view->word) : VERSHM_OK;
     struct spot spot;
     vershm_status status;
-    while ((status = leaf_seek(actor, key_bytes(&key), key.hash, &spot)) == VERSHM_OK &&
-           slot_stands(view) && !(*left = leaf_strike(actor, &spot)))
+    leaf_approach(actor, key_bytes(&key), key.hash, &spot);
+    while ((status = leaf_seek(actor, &spot)) == VERSHM_OK && slot_stands(view) &&
+           !(*left = leaf_strike(actor, &spot)))
         continue;
     return status;
 }

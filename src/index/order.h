@@ -19,13 +19,17 @@
 #define VERSHM_ORDER_H
 
 #include "index/index.h"
+#include "tree/leaf.h"
+
+/* Begins the spot for order_enter(). The earlier, the more of its cache misses are hidden. */
+INTERNAL void order_approach(struct actor *actor, const struct key *key, struct spot *spot);
 
 /* Sets *entered once the key is in the tree. Without that, the caller looks again. The view is that
  * of the key's tombstone, and guarded; or NULL if the caller has the key locked. It includes a
  * guard_fence(). It uses GUARD_PART, and unless it enters, GUARD_SEGMENT and GUARD_OTHER.
  * VERSHM_FULL. */
-INTERNAL vershm_status order_enter(struct actor *actor, const struct key *key,
-                                   const struct view *view, bool *entered);
+INTERNAL vershm_status order_enter(struct actor *actor, struct spot *spot, const struct view *view,
+                                   bool *entered);
 
 /* The first two steps out, for a tombstone under a secured view, whose word it updates. Without
  * *left, the slot has changed. Uses GUARD_PART. */

@@ -107,12 +107,13 @@ static const char *record_fault(const struct verifier *verifier, const struct vi
         found.slot - found.segment->slots != view->slot - view->segment->slots)
         return "is not where its key leads";
 
+    if (!verifier->actor->ordered || verifier->salvage || !view_exists(view))
+        return NULL;
     /* A tree that cannot be read has its own report. */
     struct spot spot;
-    if (verifier->actor->ordered && !verifier->salvage && view_exists(view) &&
-        leaf_peek(verifier->actor, key_bytes(key), key->hash, &spot) == VERSHM_OK && !spot.found)
-        return "is missing from the tree of keys";
-    return NULL;
+    leaf_approach(verifier->actor, key_bytes(key), key->hash, &spot);
+    bool missing = leaf_peek(verifier->actor, &spot) == VERSHM_OK && !spot.found;
+    return missing ? "is missing from the tree of keys" : NULL;
 }
 
 static const char *segment_fault(const struct verifier *verifier, const struct view *view)

@@ -3,7 +3,6 @@
 #include "clients/contention.h"
 #include "clients/lookout.h"
 #include "index/order.h"
-#include "tree/node.h"
 
 bool record_erase(struct actor *actor, const struct view *view, enum burial burial)
 {
@@ -129,7 +128,8 @@ static vershm_status put_placeholder(struct actor *actor, const struct key *key,
 /* Brings a missing key into the tree. Sets *word to the tombstone that its value is to replace, or
  * to 0 if the caller must look again. The view is a copy, and guarded. */
 static OUT_OF_LINE vershm_status enter_in_order(struct actor *actor, const struct key *key,
-                                                struct view view, version_word *word)
+                                                struct view view, struct spot *spot,
+                                                version_word *word)
 {
     vershm_status status = VERSHM_OK;
     bool entered = false;
@@ -138,7 +138,7 @@ static OUT_OF_LINE vershm_status enter_in_order(struct actor *actor, const struc
         guard_set(actor, GUARD_WORD, view.word = *word);
     }
     if (status == VERSHM_OK && view.word)
-        status = order_enter(actor, key, &view, &entered);
+        status = order_enter(actor, spot, &view, &entered);
     *word = entered ? view.word : 0;
     return status;
 }
@@ -148,9 +148,10 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
 {
     version_word fresh = 0;
     vershm_status status;
+    struct spot spot;
     if (unlikely(actor->ordered) && change->expected == VERSHM_ABSENT) {
         (void)index_prefetch_bucket(actor, key->hash);
-        path_prefetch(actor, key_bytes(key));
+        order_approach(actor, key, &spot);
     }
     for (;;) {
         struct view view;
@@ -170,7 +171,7 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
 
         bool enters = unlikely(actor->ordered) && !view_exists(&view);
         if (enters && change->expected != VERSHM_ABSENT)
-            path_prefetch(actor, key_bytes(key));
+            order_approach(actor, key, &spot);
         view_guard(actor, &view);
         int64_t deadline_ms = deadline_after(change->deadline_ms, view.deadline_ms);
         if ((status = value_provide(actor, key, change->value, deadline_ms, &fresh)) != VERSHM_OK)
@@ -178,7 +179,7 @@ OUT_OF_LINE vershm_status record_put(struct actor *actor, const struct key *key,
         heat_note_write(actor, fresh, view.value);
         if (enters) {
             version_word tombstone;
-            if ((status = enter_in_order(actor, key, view, &tombstone)) != VERSHM_OK)
+            if ((status = enter_in_order(actor, key, view, &spot, &tombstone)) != VERSHM_OK)
                 break;
             if (!(view.word = view.value = tombstone))
                 continue;

@@ -22,17 +22,21 @@ HOT void search_leaf(struct spot *spot)
     }
 }
 
-HOT vershm_status find_spot(struct actor *actor, vershm_bytes key, uint64_t hash, bool guarded,
-                            struct spot *spot)
+void leaf_approach(struct actor *actor, vershm_bytes key, uint64_t hash, struct spot *spot)
 {
     spot->key = key;
     spot->hash = hash;
+    path_approach(actor, key, AT_KEY, &spot->path);
+}
+
+HOT vershm_status find_spot(struct actor *actor, bool guarded, struct spot *spot)
+{
     spot->taken = 0;
     do {
         /* Having no leaf is like having a sealed one. */
         spot->status = LEAF_SEALED;
         spot->found = 0;
-        vershm_status status = path_find(actor, key, AT_KEY, &spot->path);
+        vershm_status status = path_arrive(actor, spot->key, AT_KEY, &spot->path);
         if (status != VERSHM_OK || !spot->path.height)
             return status;
         if (guarded) {
@@ -44,14 +48,14 @@ HOT vershm_status find_spot(struct actor *actor, vershm_bytes key, uint64_t hash
     return VERSHM_OK;
 }
 
-vershm_status leaf_seek(struct actor *actor, vershm_bytes key, uint64_t hash, struct spot *spot)
+vershm_status leaf_seek(struct actor *actor, struct spot *spot)
 {
-    return find_spot(actor, key, hash, true, spot);
+    return find_spot(actor, true, spot);
 }
 
-vershm_status leaf_peek(struct actor *actor, vershm_bytes key, uint64_t hash, struct spot *spot)
+vershm_status leaf_peek(struct actor *actor, struct spot *spot)
 {
-    return find_spot(actor, key, hash, false, spot);
+    return find_spot(actor, false, spot);
 }
 
 bool leaf_take_cell(struct spot *spot)

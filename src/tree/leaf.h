@@ -29,12 +29,14 @@ struct spot {
     uint32_t taken; /* One that the caller has filled with the key. 0: none. */
 };
 
-/* Each fills in the spot. The first guards the leaf under GUARD_PART, with a guard_fence() unless
- * there is none. The second writes nothing. */
-INTERNAL vershm_status leaf_seek(struct actor *actor, vershm_bytes key, uint64_t hash,
-                                 struct spot *spot);
-INTERNAL vershm_status leaf_peek(struct actor *actor, vershm_bytes key, uint64_t hash,
-                                 struct spot *spot);
+/* Begins a spot, and the cache misses of its leaf. */
+INTERNAL void leaf_approach(struct actor *actor, vershm_bytes key, uint64_t hash,
+                            struct spot *spot);
+
+/* Each fills in the rest as it is now, however long ago the spot was begun. The first guards the
+ * leaf under GUARD_PART, with a guard_fence() unless there is none. The second writes nothing. */
+INTERNAL vershm_status leaf_seek(struct actor *actor, struct spot *spot);
+INTERNAL vershm_status leaf_peek(struct actor *actor, struct spot *spot);
 
 /* Fills a cell with a key that was not found, unless it has already. False: the leaf has to be
  * replaced first. */

@@ -45,57 +45,49 @@ HOT void prefetch_table(const struct actor *actor, uint64_t offset, uint32_t lev
     node_prefetch(actor, offset, 0, node_table_bytes(level, TREE_CELLS));
 }
 
-HOT bool descend_tree(struct actor *actor, vershm_bytes key, enum aim aim, struct path *path)
+OUT_OF_LINE FLATTEN void path_approach(struct actor *actor, vershm_bytes key, enum aim aim,
+                                       struct path *path)
 {
     path->wraps = load_acquire(&actor->control->tree_wraps);
     /* [publish] Pairs with the CAS in path_set_root(): the nodes are complete. */
     path->root = load_seq(&actor->control->tree_root);
-    path->height = 0;
+    path->height = word_offset(path->root) != 0;
+    path->nodes[0].offset = word_offset(path->root);
     struct node node;
-    if (!word_offset(path->root))
-        return true;
-    if (!node_open(actor, path->root, &node))
-        return false;
+    if (!path->height || !node_open(actor, path->root, &node))
+        return;
     path->height = node.level + 1;
     for (uint32_t level = node.level; level > 0; level--) {
         path->nodes[level] = node;
         uint64_t child = branch_child(&node, path->turns[level] = choose_turn(&node, key, aim));
         /* The higher levels are few, and stay in the cache. */
-        if (level == 1)
-            prefetch_table(actor, child, 0);
-        else if (level == 2)
+        if (level == 1) {
+            prefetch_table(actor, path->nodes[0].offset = child, 0);
+            return;
+        }
+        if (level == 2)
             prefetch_table(actor, child, 1);
-        if (!node_open(actor, child, &node) || node.level != level - 1)
-            return false;
+        if (!node_open(actor, child, &node) || node.level != level - 1) {
+            path->nodes[0].offset = 0;
+            return;
+        }
     }
-    path->nodes[0] = node;
-    return true;
 }
 
-OUT_OF_LINE FLATTEN vershm_status path_find(struct actor *actor, vershm_bytes key, enum aim aim,
-                                            struct path *path)
+OUT_OF_LINE FLATTEN vershm_status path_arrive(struct actor *actor, vershm_bytes key, enum aim aim,
+                                              struct path *path)
 {
-    for (;;) {
-        bool sound = descend_tree(actor, key, aim, path);
+    for (struct node *leaf = &path->nodes[0];; path_approach(actor, key, aim, path)) {
+        bool sound = !path->height || (node_open(actor, leaf->offset, leaf) && leaf->level == 0);
         if (path_holds(actor, path))
             return sound ? VERSHM_OK : fail_to_reach(actor, "tree of keys", path->root);
     }
 }
 
-OUT_OF_LINE FLATTEN void path_prefetch(struct actor *actor, vershm_bytes key)
+vershm_status path_find(struct actor *actor, vershm_bytes key, enum aim aim, struct path *path)
 {
-    struct node node;
-    uint64_t child = load_acquire(&actor->control->tree_root);
-    for (uint32_t level = TREE_MAX_HEIGHT; level > 1; level = node.level) {
-        if (!node_open(actor, child, &node) || node.level == 0 || node.level >= level)
-            return;
-        child = branch_child(&node, choose_turn(&node, key, AT_KEY));
-        if (node.level == 2)
-            prefetch_table(actor, child, 1);
-    }
-    prefetch_table(actor, child, 0);
-    /* New keys go in the second half. */
-    node_prefetch(actor, child, USUAL_NODE_BYTES / 2, USUAL_NODE_BYTES);
+    path_approach(actor, key, aim, path);
+    return path_arrive(actor, key, aim, path);
 }
 
 vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *path)
@@ -124,7 +116,7 @@ bool path_set_root(struct actor *actor, const struct path *path, uint64_t offset
     /* Half way too: a reader may pair the new wraps with the last word before the wrap. */
     if (unlikely(!(changes << 1)))
         add_seq(&actor->control->tree_wraps, 1);
-    /* [publish] Pairs with the load in descend_tree(). */
+    /* [publish] Pairs with the load in path_approach(). */
     return cas_seq(&actor->control->tree_root, path->root, changes | word_offset(offset));
 }
 
@@ -135,11 +127,11 @@ HOT bool cell_is_below(const struct node *leaf, const void *base, uint64_t cell,
     return keys_compare(cell_key(leaf, base, cell), cell_key(leaf, base, other)) < 0;
 }
 
-/* Where a cell belongs among some that are in order. Keys often come in ascending order. */
+/* Where a cell belongs among some that are in order. Mostly that is at their end. */
 HOT uint32_t place_for_cell(const struct node *leaf, const void *base, const uint64_t *cells,
                             uint32_t count, uint64_t cell)
 {
-    if (count == 0 || cell_is_below(leaf, base, cells[count - 1], cell))
+    if (cell_is_below(leaf, base, cells[count - 1], cell))
         return count;
     uint32_t place = 0;
     for (uint32_t left = count; left > 1; left -= left / 2)
@@ -147,20 +139,45 @@ HOT uint32_t place_for_cell(const struct node *leaf, const void *base, const uin
     return place;
 }
 
+/* Orders cells by most of their heads, and those that tie as they came. Counting has no branch to
+ * mispredict, and the compiler does it four at a time. */
+HOT void sort_by_heads(uint64_t *cells, uint32_t count)
+{
+    enum { ROUND = 8, ROOM = (TREE_CELLS + ROUND - 1) / ROUND * ROUND, INDEX_BITS = 6 };
+    uint64_t unsorted[ROOM];
+    int32_t marks[ROOM];
+    uint32_t rounded = (count + ROUND - 1) / ROUND * ROUND;
+    for (uint32_t i = 0; i < count; i++)
+        marks[i] =
+            (int32_t)(cell_head(unsorted[i] = cells[i]) >> (INDEX_BITS + 1) << INDEX_BITS | i);
+    for (uint32_t i = count; i < rounded; i++)
+        marks[i] = INT32_MAX;
+    for (uint32_t i = 0; i < count; i++) {
+        uint32_t place = 0;
+        for (uint32_t other = 0; other < rounded; other++)
+            place += marks[other] < marks[i];
+        cells[place] = unsorted[i];
+    }
+}
+
 uint32_t leaf_list(const struct node *leaf, uint64_t status, const void *base,
                    struct tree_entry *entries)
 {
     uint64_t cells[TREE_CELLS];
     uint32_t count = 0;
-    for (uint64_t live = leaf_live(leaf, status); live; live &= live - 1) {
-        uint64_t cell = load_relaxed(&leaf->shared->cells[lowest_bit(live)]);
-        uint32_t place = count;
-        if (lowest_bit(live) >= leaf->sorted) {
-            place = place_for_cell(leaf, base, cells, count, cell);
-            memmove(&cells[place + 1], &cells[place], (count - place) * sizeof *cells);
+    uint64_t live = leaf_live(leaf, status);
+    bool in_order = highest_bit(live | 1) < leaf->sorted;
+    for (; live; live &= live - 1)
+        cells[count++] = load_relaxed(&leaf->shared->cells[lowest_bit(live)]);
+    if (!in_order)
+        sort_by_heads(cells, count);
+    for (uint32_t i = 1; !in_order && i < count; i++) {
+        uint64_t cell = cells[i];
+        uint32_t place = place_for_cell(leaf, base, cells, i, cell);
+        if (unlikely(place < i)) {
+            memmove(&cells[place + 1], &cells[place], (i - place) * sizeof *cells);
+            cells[place] = cell;
         }
-        cells[place] = cell;
-        count++;
     }
     for (uint32_t i = 0; i < count; i++)
         entries[i] = (struct tree_entry){cell_key(leaf, base, cells[i]), cell_hash(cells[i])};

@@ -44,8 +44,11 @@ INTERNAL vershm_status path_find(struct actor *actor, vershm_bytes key, enum aim
                                  struct path *path);
 INTERNAL vershm_status path_find_node(struct actor *actor, uint64_t offset, struct path *path);
 
-/* Begins the cache misses of adding a key, so that they overlap with those of the index. */
-INTERNAL void path_prefetch(struct actor *actor, vershm_bytes key);
+/* The two halves of path_find(). The first only asks for the leaf's bytes, so what the caller does
+ * before the second overlaps with those cache misses. */
+INTERNAL void path_approach(struct actor *actor, vershm_bytes key, enum aim aim, struct path *path);
+INTERNAL vershm_status path_arrive(struct actor *actor, vershm_bytes key, enum aim aim,
+                                   struct path *path);
 
 /* The bound where the leaf begins that lies so many after the path's; all but the last must have
  * the same parent. Its data is NULL if there is none. */

@@ -42,11 +42,12 @@ HOT bool needs_entry(const struct actor *actor, const struct item *item, version
     return unlikely(old & WORD_TOMBSTONE) && actor->ordered && item->write == WRITE_PUT;
 }
 
-/* The view is a copy, so that the caller's can stay in registers. */
-static OUT_OF_LINE vershm_status enter_for_claim(struct actor *actor, const struct key *key,
-                                                 struct view view, bool *entered)
+static OUT_OF_LINE vershm_status try_to_enter(struct actor *actor, const struct key *key,
+                                              const struct view *view, bool *entered)
 {
-    return order_enter(actor, key, &view, entered);
+    struct spot spot;
+    order_approach(actor, key, &spot);
+    return order_enter(actor, &spot, view, entered);
 }
 
 /* VERSHM_BUSY, without a sentence, if the record is locked. Lowers *valid_until_ms to the deadline
@@ -74,8 +75,11 @@ static vershm_status claim_item(struct txn *txn, struct item *item, uint64_t bac
             continue;
         }
         bool entered = true;
-        if (needs_entry(actor, item, view.word))
-            status = enter_for_claim(actor, &key, view, &entered);
+        if (needs_entry(actor, item, view.word)) {
+            /* Through a copy, so that the view can stay in registers. */
+            struct view copy = view;
+            status = try_to_enter(actor, &key, &copy, &entered);
+        }
         if (unlikely(!entered || !view_holds(actor, &view)))
             continue;
         claim_list_append(actor, CLAIMS_OF_ATTEMPT, CLAIM_ATTEMPT, key.hash, view.word,
@@ -117,7 +121,7 @@ static vershm_status stage_in_lock(struct txn *txn, struct item *item, uint64_t 
     int64_t old_deadline_ms = unlikely(keeps) ? value_deadline_at(actor, old) : VERSHM_NO_EXPIRY;
     vershm_status status = VERSHM_OK;
     for (bool entered = !needs_entry(actor, item, old); !entered && status == VERSHM_OK;)
-        status = order_enter(actor, &key, NULL, &entered);
+        status = try_to_enter(actor, &key, NULL, &entered);
     if (status != VERSHM_OK ||
         (status = create_value(txn, item, &key, old_deadline_ms, &fresh)) != VERSHM_OK)
         return status;
