@@ -51,7 +51,7 @@ vershm *example_open_with(uint32_t flags)
     vershm_options options = VERSHM_OPTIONS_INIT;
     options.flags |= flags;
     options.lock_timeout_ms = 30 * 1000; /* On a busy machine, the default may be too short. */
-    setvbuf(stdout, NULL, _IOLBF, 0); /* Otherwise fork would duplicate buffered lines. */
+    setvbuf(stdout, NULL, _IOLBF, 0);    /* Otherwise fork would duplicate buffered lines. */
     expect(mkdtemp(directory) != NULL, "/dev/shm is writable");
     snprintf(path, sizeof path, "%s/store", directory);
     creator = getpid();

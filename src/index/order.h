@@ -3,7 +3,7 @@
  * Invariants
  * - A key whose slot holds a value is in the tree. So is one under a claim that stages a value.
  * - A key that is in the tree has a slot: the slot outlives the entry. So whatever a stopped
- * process leaves in the tree hangs on a tombstone, and goes when that is dropped.
+ *   process leaves in the tree hangs on a tombstone, and goes when that is dropped.
  *
  * In:   a tombstone, or else a placeholder; the entry; the value, by a CAS from that tombstone.
  * Out:  the tombstone is marked as leaving; the entry is struck; the slot is dropped.

@@ -286,8 +286,8 @@ static OUT_OF_LINE vershm_status try_graft(struct actor *actor, const struct pat
     grafting.path = path;
     grafting.goal = goal;
     grafting.spot = spot;
-    grafting.list = grafting.sparse = grafting.listed = grafting.leaf_count = grafting.made_count =
-        0;
+    grafting.list = grafting.sparse = 0;
+    grafting.listed = grafting.leaf_count = grafting.made_count = 0;
     if (!secure_node(&grafting, GUARD_SEGMENT, path->root))
         return VERSHM_CONFLICT;
     client_show_progress(actor);

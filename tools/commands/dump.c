@@ -6,6 +6,7 @@
 #include "base/terminal.h"
 #include "base/text.h"
 #include "cmdline/arguments.h"
+#include "cmdline/options.h"
 #include "commands/commands.h"
 #include "formats/input.h"
 #include "formats/json.h"
