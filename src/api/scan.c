@@ -17,7 +17,6 @@ struct scan {
     void *context;
     struct buffer value;
     struct buffer keys;
-    struct sorting *sorting;
 };
 
 HOT vershm_status visit_reading(struct scan *scan, const struct key *key,
@@ -109,11 +108,10 @@ static vershm_status scan_by_walk(struct actor *actor, struct scan *scan)
 }
 
 /* One walk is enough, unless many of the keys that it kept have gone before their turn. */
-static vershm_status scan_by_sorting(struct actor *actor, struct scan *scan)
+static vershm_status sort_and_visit(struct actor *actor, struct scan *scan, struct sorting *sorting)
 {
-    struct sorting *sorting = scan->sorting = calloc(1, sizeof *sorting);
-    vershm_status status = sorting ? VERSHM_OK : fail_memory();
-    for (bool more = sorting; more && scan->left && !span_is_empty(&scan->span);) {
+    vershm_status status = VERSHM_OK;
+    for (bool more = true; more && scan->left && !span_is_empty(&scan->span);) {
         span_copy(&sorting->span, &scan->span);
         sorting->wanted = scan->left > UINT32_MAX ? 0 : 2 * scan->left;
         if ((status = walk_and_sort(actor, sorting)) == VERSHM_OK)
@@ -125,15 +123,27 @@ static vershm_status scan_by_sorting(struct actor *actor, struct scan *scan)
     return status;
 }
 
-/* Also if the thread is cancelled in the visitor. */
+/* This and the next run also if the thread is cancelled in the visitor. */
+static void end_sorting(void *sorting)
+{
+    sorting_end(sorting);
+}
+
 static void end_scan(void *ended)
 {
     struct scan *scan = ended;
-    if (scan->sorting)
-        sorting_end(scan->sorting);
-    free(scan->sorting);
     free(scan->keys.bytes);
     free(scan->value.bytes);
+}
+
+static vershm_status scan_by_sorting(struct actor *actor, struct scan *scan)
+{
+    struct sorting sorting = {0};
+    vershm_status status;
+    pthread_cleanup_push(end_sorting, &sorting);
+    status = sort_and_visit(actor, scan, &sorting);
+    pthread_cleanup_pop(true);
+    return status;
 }
 
 static vershm_status run_scan(vershm *db, const vershm_range *given, bool prefers_walk,
@@ -153,7 +163,6 @@ static vershm_status run_scan(vershm *db, const vershm_range *given, bool prefer
     scan.visit = visit;
     scan.context = context;
     scan.value = scan.keys = (struct buffer){0};
-    scan.sorting = NULL;
     scan_method *method = session->actor.ordered && !prefers_walk ? scan_by_tree
                           : range.flags & VERSHM_ANY_ORDER        ? scan_by_walk
                                                                   : scan_by_sorting;

@@ -68,9 +68,9 @@ struct actor {
     vershm_status (*make_room)(struct actor *actor, struct effort *effort);
     bool (*needs_key)(struct actor *actor, const struct key *key);
 
+    uint64_t sparse_leaf; /* One of the tree that is due for index_tidy(). 0: none. */
     uint64_t untidy_hash; /* Leads to a segment that is due for index_tidy(), if the next is set. */
     bool has_untidy;
-    uint64_t sparse_leaf; /* Of the tree, that is due for it too. 0: none. */
     uint32_t crowding; /* Inserts to make into crowded segments before it tries to rebuild one. */
     uint32_t settling; /* Times to take a larger block before it searches for room again. */
     uint32_t idling;   /* Times to evict before it looks for other room again. */

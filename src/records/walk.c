@@ -76,8 +76,7 @@ vershm_status walk_keys(struct actor *actor, const struct span *span, struct buf
 static void keep_first(struct sorting *sorting, size_t count)
 {
     while (sorting->count > count)
-        free((void *)(uintptr_t)sorting->entries[--sorting->count]
-                 .key.data); /* NOLINT(performance-no-int-to-ptr): it only drops const. */
+        free((void *)sorting->entries[--sorting->count].key.data);
 }
 
 static int compare_heads(const void *a, const void *b)
