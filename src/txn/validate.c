@@ -87,7 +87,8 @@ static vershm_status leave_mark(struct trail *trail, const void *mark, size_t si
         return status;
     unsigned char *at = trail->marks.bytes + trail->size;
     trail->size += size;
-    trail->differs = trail->differs || trail->size > trail->earlier_size || memcmp(at, mark, size);
+    trail->differs =
+        trail->differs || trail->size > trail->earlier_size || memcmp(at, mark, size) != 0;
     memcpy(at, mark, size);
     return VERSHM_OK;
 }

@@ -219,7 +219,7 @@ Test(room, cache_of_long_keys_keeps_its_capacity)
     options.flags |= VERSHM_ORDERED | VERSHM_EVICT;
     options.max_size = 4 << 20;
     vershm *db = store_open_at(store_path(), &options);
-    for (uint64_t n = 0; n < short_or_long(PUTS, 100 * PUTS); n++)
+    for (uint64_t n = 0; n < short_or_long(PUTS, UINT64_C(100) * PUTS); n++)
         must_ok(vershm_put(db, serial_sized("k", n, KEY_SIZE), vershm_str(""), VERSHM_ANY, NULL));
     vershm_stats stats = store_stats(db);
     must_le(stats.tree_bytes, 3 * stats.records * KEY_SIZE);
